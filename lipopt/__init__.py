@@ -1,0 +1,131 @@
+"""Nonsmooth optimisation: write the formula as it stands, kinks included."""
+
+from lipopt._errors import (
+    DomainError,
+    LipoptError,
+    MissingExtraError,
+    ModelError,
+    ModelTypeError,
+    OptionError,
+    ShapeWarning,
+)
+from lipopt.expr.atoms.elementwise import abs as abs
+from lipopt.expr.atoms.elementwise import clip, huber, interp, maximum, minimum, neg, pinball, pos, where
+from lipopt.expr.atoms.linear import (
+    concatenate,
+    cumsum,
+    diag,
+    diff,
+    hstack,
+    mean,
+    outer,
+    reshape,
+    stack,
+    trace,
+    vstack,
+)
+from lipopt.expr.atoms.linear import sum as sum
+from lipopt.expr.atoms.reductions import max as max
+from lipopt.expr.atoms.reductions import median, norm, norm1, norm2, norm_inf, sum_largest, sum_smallest, tv
+from lipopt.expr.atoms.reductions import min as min
+from lipopt.expr.atoms.smooth import (
+    arctan,
+    cos,
+    cosh,
+    exp,
+    log,
+    log1p,
+    log_sum_exp,
+    power,
+    prod,
+    quad_form,
+    signed_power,
+    sin,
+    sinh,
+    softplus,
+    sqrt,
+    square,
+    sum_squares,
+    tan,
+    tanh,
+)
+from lipopt.expr.atoms.spectral import lambda_max, lambda_min, norm_nuc, sigma_max
+from lipopt.expr.atoms.user import function, smooth_atom
+from lipopt.expr.build import as_expression
+from lipopt.expr.comparisons import Constraint
+from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Parameter, Variable
+from lipopt.expr.oracle import Oracle
+from lipopt.expr.oracle import compile as compile
+
+__version__ = "0.1.0"
+
+# abs, compile, max, min and sum are public too. They are left out so that `import *` spares Python's own.
+__all__ = [
+    "Constraint",
+    "DomainError",
+    "Expression",
+    "LipoptError",
+    "MissingExtraError",
+    "ModelError",
+    "ModelTypeError",
+    "OptionError",
+    "Oracle",
+    "Parameter",
+    "ShapeWarning",
+    "Variable",
+    "arctan",
+    "as_expression",
+    "clip",
+    "concatenate",
+    "cos",
+    "cosh",
+    "cumsum",
+    "diag",
+    "diff",
+    "exp",
+    "function",
+    "hstack",
+    "huber",
+    "interp",
+    "lambda_max",
+    "lambda_min",
+    "log",
+    "log1p",
+    "log_sum_exp",
+    "maximum",
+    "mean",
+    "median",
+    "minimum",
+    "neg",
+    "norm",
+    "norm1",
+    "norm2",
+    "norm_inf",
+    "norm_nuc",
+    "outer",
+    "pinball",
+    "pos",
+    "power",
+    "prod",
+    "quad_form",
+    "reshape",
+    "sigma_max",
+    "signed_power",
+    "sin",
+    "sinh",
+    "smooth_atom",
+    "softplus",
+    "sqrt",
+    "square",
+    "stack",
+    "sum_largest",
+    "sum_smallest",
+    "sum_squares",
+    "tan",
+    "tanh",
+    "trace",
+    "tv",
+    "vstack",
+    "where",
+]

@@ -1,0 +1,94 @@
+"""Operations that treat a dense array and a CSR matrix alike."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # an ndarray or a scipy.sparse.csr_array
+
+EPS = float(np.finfo(float).eps)
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def to_dense(matrix: Matrix) -> Array:
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored numbers, as a view."""
+    return matrix if is_dense(matrix) else matrix.data
+
+
+def empty(rows: int, columns: int) -> Matrix:
+    return sparse.csr_array((rows, columns))
+
+
+def regular_rows(columns: Array, values: Array, width: int) -> Matrix:
+    """The CSR matrix whose row i holds `values[i]` at `columns[i]`; both have one shape."""
+    count, per_row = columns.shape
+    starts = np.arange(count + 1) * per_row
+    data = np.array(values, dtype=float).ravel()
+    return sparse.csr_array((data, columns.flatten(), starts), shape=(count, width))
+
+
+def selection(columns: Array, width: int, values: Array | float = 1.0) -> Matrix:
+    """The CSR matrix with one entry in each row."""
+    return regular_rows(columns[:, None], np.broadcast_to(values, columns.shape), width)
+
+
+def diagonal(values: Array, dense: bool = False) -> Matrix:
+    return np.diag(values) if dense else selection(np.arange(values.size), values.size, values)
+
+
+def with_entries(matrix: Matrix, data: Array) -> Matrix:
+    """A CSR matrix with the same pattern and other numbers."""
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    data = entries(matrix)
+    dense = is_dense(matrix)
+    if rows is not None:
+        data = data * (rows[:, None] if dense else np.repeat(rows, np.diff(matrix.indptr)))
+    if columns is not None:
+        data = data * (columns if dense else columns[matrix.indices])
+    return data if dense else with_entries(matrix, data)
+
+
+def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
+    """The Euclidean length of each row of matrix @ diag(columns)."""
+    weights = np.ones(matrix.shape[1]) if columns is None else columns**2
+    squares = matrix * matrix if is_dense(matrix) else with_entries(matrix, matrix.data**2)
+    return np.sqrt(squares @ weights)
+
+
+def stack_rows(blocks: Sequence[Matrix]) -> Matrix:
+    """Stack blocks of one width. The result is dense if any block is."""
+    filled = [block for block in blocks if block.shape[0]] or blocks[:1]
+    if len(filled) == 1:
+        return filled[0]
+    if any(is_dense(block) for block in filled):
+        return np.vstack([to_dense(block) for block in filled])
+    return sparse.vstack(filled, format="csr")
+
+
+def product(a: Array, b: Array) -> Array:
+    """a * b, in which zero beats infinity and NaN: a branch not taken contributes nothing."""
+    result = a * b
+    if not np.isfinite(result).all():
+        result[(a == 0) | (b == 0)] = 0.0
+    return result
+
+
+def finite(values: Array) -> Array:
+    """`values` with zero in place of infinity and NaN."""
+    good = np.isfinite(values)
+    return values if good.all() else np.where(good, values, 0.0)

@@ -1,0 +1,178 @@
+"""Arithmetic, matrix products and indexing."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lipopt._errors import ModelError, ModelIndexError, ModelTypeError
+from lipopt._matrices import Array, is_dense
+from lipopt.expr import build
+from lipopt.expr.build import as_expression, node
+from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression, Label
+from lipopt.expr.leaves import Constant
+from lipopt.expr.ops.linear import Combine, MatrixProduct, SparseMap, Window
+from lipopt.expr.ops.smooth import Divide, Multiply
+
+# A product with fewer entries than this is not worth a BLAS call of its own, and as a sparse map it is
+# batched with its neighbours in a loop.
+SMALL_PRODUCT = 2000
+# A dense array with fewer nonzeros than this share is used as the sparse matrix that it is.
+SPARSE_SHARE = 0.05
+
+PLUS, MINUS, NEGATE = Combine((1.0, 1.0)), Combine((1.0, -1.0)), Combine((-1.0,))
+MULTIPLY, DIVIDE = Multiply(), Divide()
+
+
+def plain_number(item: Any) -> float | None:
+    """`item` if it is a finite Python number. Loops over scalars meet these most, so they skip NumPy."""
+    return float(item) if isinstance(item, float | int) and math.isfinite(item) else None
+
+
+def _sum(a: Any, b: Any, op: Combine, name: str) -> Expression:
+    sign = op.weights[1]
+    if isinstance(a, Expression) and (number := plain_number(b)) is not None:
+        return node(Combine((1.0,), sign * number), (a,), a._shape, Label(name, (a, number)))
+    if isinstance(b, Expression) and (number := plain_number(a)) is not None:
+        if number == 0 and sign > 0:  # how Python's sum() starts
+            return b
+        return node(Combine((sign,), number), (b,), b._shape, Label(name, (number, b)))
+    return build.elementwise(op, name, a, b)
+
+
+def add(a: Any, b: Any) -> Expression:
+    return _sum(a, b, PLUS, "+")
+
+
+def subtract(a: Any, b: Any) -> Expression:
+    return _sum(a, b, MINUS, "-")
+
+
+def negate(x: Any) -> Expression:
+    return build.elementwise(NEGATE, "negative", x)
+
+
+def _weighted(x: Expression, weights: Array, shown: Label) -> Expression:
+    return node(SparseMap(np.arange(x._size), None, weights), (x,), x._shape, shown)
+
+
+def multiply(a: Any, b: Any) -> Expression:
+    for x, factor in ((a, b), (b, a)):
+        if isinstance(x, Expression) and (number := plain_number(factor)) is not None:
+            return node(Combine((number,)), (x,), x._shape, Label("*", (a, b)))
+    a, b = as_expression(a), as_expression(b)
+    shown = Label("*", (a, b))
+    a, b = build.broadcast((a, b), "*")
+    for x, factor in ((a, b), (b, a)):
+        if isinstance(factor, Constant):
+            return _weighted(x, factor._flat(), shown)
+    return _affine_if_scaled(node(MULTIPLY, (a, b), a._shape, shown), *sorted((a._kind, b._kind)))
+
+
+def _affine_if_scaled(result: Expression, factor_kind: int, other_kind: int) -> Expression:
+    """A parameter times an affine expression is still affine, though its op is not linear."""
+    if factor_kind <= PARAMETRIC and other_kind == AFFINE:
+        result._kind = AFFINE
+    return result
+
+
+def divide(a: Any, b: Any) -> Expression:
+    a, b = as_expression(a), as_expression(b)
+    shown = Label("/", (a, b))
+    if isinstance(b, Constant) and not b._flat().all():
+        first = np.flatnonzero(b._flat() == 0)[0]
+        raise ModelError(f"{a} is divided by data whose entry {first} is zero. Leave that entry out.")
+    a, b = build.broadcast((a, b), "/")
+    if isinstance(b, Constant):
+        return _weighted(a, 1 / b._flat(), shown)
+    return _affine_if_scaled(node(DIVIDE, (a, b), a._shape, shown), b._kind, a._kind)
+
+
+def total(x: Expression, axis: Any, keepdims: bool = False, shown: Label | None = None) -> Expression:
+    """The sum over `axis`."""
+    index, shape = build.columns(x, axis, keepdims)
+    rows = np.tile(np.arange(index.shape[1]), len(index))
+    return node(SparseMap(index.ravel(), rows), (x,), shape, shown)
+
+
+def transpose(x: Any, axes: Any = None) -> Expression:
+    x = as_expression(x)
+    if isinstance(x, Constant) and axes is None:
+        return Constant(x._data.T)
+    shown = Label("T", (x,)) if axes is None else Label("transpose", (x, axes))
+    return build.rearranged([x], lambda parts: parts[0].transpose(axes), shown)
+
+
+def index(x: Expression, key: Any) -> Expression:
+    shown = Label("[]", (x, key))
+    if type(key) is int and len(x._shape) == 1 and -x._size <= key < x._size:
+        return node(Window(key % x._size), (x,), (), shown)
+    parts = key if isinstance(key, tuple) else (key,)
+    if any(isinstance(part, Expression) or hasattr(part, "_select") for part in parts):
+        raise ModelTypeError(f"An index of {x} cannot depend on a variable. Use lo.where to choose entries.")
+    try:
+        return build.take(x, np.array(build.positions(x)[key]), shown)
+    except (IndexError, ValueError, TypeError) as error:
+        raise ModelIndexError(f"Cannot index {x}, which has shape {x._shape}: {error}.") from None
+
+
+def _as_triplets(matrix: Expression) -> tuple[Array, Array, Array] | None:
+    """The nonzeros of a matrix or row of data that is sparse or small."""
+    if not isinstance(matrix, Constant):
+        return None
+    if not is_dense(matrix._data):
+        listed = sparse.coo_array(matrix._data)
+        return listed.row.astype(int), listed.col.astype(int), listed.data
+    data = np.atleast_2d(matrix._data)
+    if len(data) > 1 and data.size > SMALL_PRODUCT and np.count_nonzero(data) > SPARSE_SHARE * data.size:
+        return None
+    rows, inner = np.nonzero(data)
+    return rows, inner, data[rows, inner]
+
+
+def _apply_matrix(matrix: Expression, x: Expression) -> Expression:
+    """matrix @ x, where the matrix holds no variable and each has one or two axes."""
+    shape = matrix._shape[:-1] + x._shape[1:]
+    triplets = _as_triplets(matrix)
+    if triplets is None:
+        return node(MatrixProduct(x._shape[0]), (matrix, x), shape)
+    rows, inner, weights = triplets
+    if x.ndim == 2:
+        width = x._shape[1]
+        rows, inner = ((part[:, None] * width + np.arange(width)).ravel() for part in (rows, inner))
+        weights = np.repeat(weights, width)
+    return node(SparseMap(inner, rows, weights), (x,), shape)
+
+
+def _multiply_out(a: Expression, b: Expression) -> Expression:
+    """a @ b as a sum of elementwise products."""
+    if b.ndim == 1:
+        return total(multiply(a, build.spread(b, a._shape)), -1)
+    if a.ndim == 1:
+        return total(multiply(a[:, None], b), -2)
+    return total(multiply(a[..., None], b[..., None, :, :]), -2)
+
+
+def _runs_as_matrix(matrix: Expression) -> bool:
+    """Data always does. Small parameters are multiplied out, so that a loop over them is batched."""
+    return isinstance(matrix, Constant) or (matrix._kind == PARAMETRIC and matrix._size > SMALL_PRODUCT)
+
+
+def matmul(a: Any, b: Any) -> Expression:
+    a, b = as_expression(a), as_expression(b)
+    if not a.ndim or not b.ndim:
+        raise ModelError(f"`@` needs arrays, but got shapes {a._shape} and {b._shape}. Use * for a scalar.")
+    if a._shape[-1] != b._shape[-min(b.ndim, 2)]:
+        raise ModelError(
+            f"`@` cannot multiply {a} of shape {a._shape} by {b} of shape {b._shape}: the inner sizes "
+            "differ. Transpose one of them, or use * for an elementwise product."
+        )
+    plain = max(a.ndim, b.ndim) <= 2
+    if plain and _runs_as_matrix(a):
+        result = _apply_matrix(a, b)
+    elif plain and _runs_as_matrix(b):
+        result = transpose(_apply_matrix(transpose(b), transpose(a)))
+    else:
+        result = _multiply_out(a, b)
+    return build.labelled(result, Label("@", (a, b)))

@@ -1,0 +1,1 @@
+"""The atoms of the modelling language, by family."""

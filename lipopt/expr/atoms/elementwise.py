@@ -1,0 +1,123 @@
+"""Elementwise kinks."""
+
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelError, ModelTypeError
+from lipopt.expr import algebra, build, comparisons
+from lipopt.expr.build import as_expression, label, labelled
+from lipopt.expr.data import to_array
+from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Constant
+from lipopt.expr.ops.kinks import Hinge, Ranked
+from lipopt.expr.ops.smooth import Huber
+
+ABS, POS, NEG, MAX = Hinge(-1.0, 1.0), Hinge(0.0, 1.0), Hinge(-1.0, 0.0), Ranked()
+
+
+def abs(x: Any) -> Expression:
+    """The absolute value of each entry."""
+    return build.elementwise(ABS, "abs", x)
+
+
+def pos(x: Any) -> Expression:
+    """max(x, 0) of each entry."""
+    return build.elementwise(POS, "pos", x)
+
+
+def neg(x: Any) -> Expression:
+    """max(-x, 0) of each entry."""
+    return build.elementwise(NEG, "neg", x)
+
+
+def _operands(name: str, args: tuple[Any, ...]) -> list[Expression]:
+    if len(args) == 1 and isinstance(args[0], list | tuple):
+        args = tuple(args[0])
+    elif len(args) < 2:
+        raise ModelTypeError(
+            f"{name} compares two or more arguments. For the entries of one, use lo.{name[:3]}."
+        )
+    if not args:
+        raise ModelError(f"{name} needs at least one expression, but the list is empty.")
+    return [as_expression(arg) for arg in args]
+
+
+def _is_zero(x: Expression) -> bool:
+    return isinstance(x, Constant) and not x.shape and x._data == 0
+
+
+def _largest(args: list[Expression], name: str) -> Expression:
+    if len(args) == 1:
+        return args[0]
+    if len(args) == 2 and any(map(_is_zero, args)):
+        return pos(args[_is_zero(args[0])])
+    return build.elementwise(MAX, name, *args)
+
+
+def maximum(*args: Any) -> Expression:
+    """The largest of the arguments, entry by entry."""
+    operands = _operands("maximum", args)
+    return labelled(_largest(operands, "maximum"), label("maximum", *operands))
+
+
+def minimum(*args: Any) -> Expression:
+    """The smallest of the arguments, entry by entry."""
+    operands = _operands("minimum", args)
+    return labelled(-_largest([-x for x in operands], "minimum"), label("minimum", *operands))
+
+
+def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
+    """`x` limited to [lower, upper]. A side that is None or an infinite number is open."""
+    result = x = as_expression(x)
+    shown = []
+    for limit, open_end, combine in ((lower, -np.inf, maximum), (upper, np.inf, minimum)):
+        if limit is None or (isinstance(limit, float) and limit == open_end):
+            shown.append(None)
+        else:
+            shown.append(as_expression(limit))
+            result = combine(result, shown[-1])
+    return labelled(result, label("clip", x, *shown))
+
+
+def where(condition: Any, a: Any, b: Any) -> Expression:
+    """`a` where the condition holds and `b` elsewhere. The two should meet at the boundary."""
+    condition, a, b = comparisons.as_condition(condition), as_expression(a), as_expression(b)
+    return labelled(condition._select(a, b), label("where", condition._shown(), a, b))
+
+
+def interp(x: Any, xp: Any, fp: Any) -> Expression:
+    """The broken line through the points (xp, fp), constant beyond its ends, as `np.interp`."""
+    x, knots, heights = as_expression(x), to_array(xp, "xp"), as_expression(fp)
+    if knots.ndim != 1 or not knots.size or heights.shape != knots.shape:
+        raise ModelError(
+            f"interp needs xp and fp of one length, not shapes {knots.shape} and {heights.shape}."
+        )
+    for first in np.flatnonzero(np.diff(knots) <= 0)[:1]:
+        raise ModelError(f"xp must increase, but does not at index {first + 1}. Sort it and drop repeats.")
+    slopes = as_expression([0.0, *((heights[1:] - heights[:-1]) / np.diff(knots)), 0.0])
+    bends = pos(build.reshaped(x, (x.size, 1)) - knots[None, :]) @ (slopes[1:] - slopes[:-1])
+    return build.reshaped(heights[0] + bends, x.shape, label("interp", x, Constant(knots), heights))
+
+
+def huber(x: Any, M: Any = 1) -> Expression:
+    """x² where |x| <= M, and 2M|x| - M² beyond: CVXPY's scaling."""
+    x, M = as_expression(x), as_expression(M)
+    shown = label("huber", x, M)
+    if isinstance(M, Constant) and (M._flat() < 0).any():
+        raise ModelError(f"The threshold M of huber cannot be negative, but it is {M}.")
+    if isinstance(M, Constant) and not M.shape:
+        return build.node(Huber(M.value), (x,), x.shape, shown)
+    divisor = where(M == 0, 1.0, M)
+    return labelled(M * M * huber(x / divisor), shown)
+
+
+def pinball(x: Any, q: Any) -> Expression:
+    """The quantile loss max(q x, (q - 1) x), for q from 0 to 1."""
+    x, q = as_expression(x), as_expression(q)
+    if isinstance(q, Constant) and ((q._flat() < 0) | (q._flat() > 1)).any():
+        raise ModelError(f"The quantile q of pinball must lie from 0 to 1, but it is {q}.")
+    shown = label("pinball", x, q)
+    if isinstance(q, Constant) and not q.shape:
+        return build.node(Hinge(q.value - 1, q.value), (x,), x.shape, shown)
+    return labelled(algebra.multiply(q, x) + neg(x), shown)

@@ -1,0 +1,112 @@
+"""Linear atoms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelError
+from lipopt.expr import algebra, build
+from lipopt.expr.build import as_expression, label, labelled
+from lipopt.expr.data import to_count
+from lipopt.expr.expression import Expression, Label
+from lipopt.expr.ops.linear import RunningSum, SparseMap
+
+
+def sum(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the entries."""
+    x = as_expression(x)
+    return algebra.total(x, axis, keepdims, label("sum", x, axis=axis, keepdims=keepdims))
+
+
+def mean(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The mean of the entries."""
+    return build.reduced(lambda table: algebra.total(table, 0) / len(table), "mean", x, axis, keepdims)
+
+
+def cumsum(x: Any, *, axis: int | None = None) -> Expression:
+    """Running sums. Without `axis`, over the flattened entries."""
+    x = as_expression(x)
+    index, _ = build.columns(x, axis, False)
+    if not x.size:
+        return build.reshaped(x, (0,) if axis is None else x.shape)
+    sums = build.node(RunningSum(len(index)), (build.take(x, index),), index.shape)
+    back = np.argsort(index.ravel()).reshape(-1 if axis is None else x.shape)
+    return build.take(sums, back, label("cumsum", x, axis=axis))
+
+
+def diff(x: Any, n: int = 1, *, axis: int = -1) -> Expression:
+    """Differences of neighbours, taken `n` times."""
+    result = x = as_expression(x)
+    before = (slice(None),) * build.axes_of(x, axis)[0]
+    for _ in range(to_count(n, "The order n of diff", 0)):
+        result = result[(*before, slice(1, None))] - result[(*before, slice(None, -1))]
+    return labelled(result, label("diff", x, n=None if n == 1 else n, axis=None if axis == -1 else axis))
+
+
+def reshape(x: Any, shape: Any, *, order: Any = "C") -> Expression:
+    """The same entries in another shape, in C order unless `order="F"`."""
+    x = as_expression(x)
+    shown = label("reshape", x, shape, order=None if order == "C" else order)
+    return build.rearranged([x], lambda parts: parts[0].reshape(shape, order=order), shown)
+
+
+def _joined(join: Callable[..., Any], parts: Any, **options: Any) -> Expression:
+    parts = [as_expression(part) for part in parts]
+    if not parts:
+        raise ModelError(f"{join.__name__} needs at least one expression, but the list is empty.")
+    listed = Expression(build.WHOLE, (parts[0],), (), 0, Label("list", tuple(parts)))
+    shown = label(join.__name__, listed, **{key: value or None for key, value in options.items()})
+    return build.rearranged(parts, lambda indices: join(indices, **options), shown)
+
+
+def hstack(parts: Any) -> Expression:
+    """Join side by side, as `np.hstack`."""
+    return _joined(np.hstack, parts)
+
+
+def vstack(parts: Any) -> Expression:
+    """Join one above another, as `np.vstack`."""
+    return _joined(np.vstack, parts)
+
+
+def stack(parts: Any, *, axis: int = 0) -> Expression:
+    """Join along a new axis."""
+    return _joined(np.stack, parts, axis=axis)
+
+
+def concatenate(parts: Any, *, axis: int | None = 0) -> Expression:
+    """Join along an existing axis."""
+    return _joined(np.concatenate, parts, axis=axis)
+
+
+def diag(x: Any, k: int = 0) -> Expression:
+    """Diagonal `k` of a matrix, or the matrix that has a vector there."""
+    x = as_expression(x)
+    shown = label("diag", x, k=k or None)
+    if x.ndim != 1:
+        return build.rearranged([x], lambda parts: np.diag(parts[0], k), shown)
+    side, each = x.size + abs(k), np.arange(x.size)
+    rows = (each + max(-k, 0)) * side + each + max(k, 0)
+    return build.node(SparseMap(each, rows), (x,), (side, side), shown)
+
+
+def trace(x: Any) -> Expression:
+    """The sum of a matrix's diagonal."""
+    x = as_expression(x)
+    shown = label("trace", x)
+    return algebra.total(build.rearranged([x], lambda parts: parts[0].diagonal(), shown), -1, False, shown)
+
+
+def outer(a: Any, b: Any) -> Expression:
+    """The table of products a[i] * b[j]."""
+    a, b = as_expression(a), as_expression(b)
+    return labelled(build.reshaped(a, (a.size, 1)) * build.reshaped(b, (1, b.size)), label("outer", a, b))
+
+
+def dot(a: Any, b: Any) -> Expression:
+    """`np.dot`, for operands of up to two axes."""
+    a, b = as_expression(a), as_expression(b)
+    if b.ndim > 2 and a.ndim > 1:
+        raise ModelError(f"dot cannot take shapes {a.shape} and {b.shape}. Use @ for stacks of matrices.")
+    return a @ b if a.ndim and b.ndim else a * b

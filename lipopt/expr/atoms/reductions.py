@@ -1,0 +1,145 @@
+"""Kinks that reduce an axis: extremes, order statistics and norms."""
+
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelError, ModelTypeError
+from lipopt.expr import algebra, build
+from lipopt.expr.atoms import elementwise, linear, roots, spectral
+from lipopt.expr.build import as_expression, down_columns, label, labelled, reduced
+from lipopt.expr.data import to_count, to_number
+from lipopt.expr.expression import Expression
+from lipopt.expr.ops.kinks import Ranked, SumLargest
+from lipopt.expr.ops.round import PNorm
+
+
+def _largest(table: Expression) -> Expression:
+    return table[0] if len(table) == 1 else down_columns(elementwise.MAX, table)
+
+
+def _refuse_extra(name: str, extra: tuple[Any, ...]) -> None:
+    if extra:
+        raise ModelTypeError(
+            f"lo.{name} reduces one expression and takes no second argument. For the elementwise {name} of "
+            f"two, use lo.{name}imum(a, b); to reduce along an axis, write lo.{name}(x, axis=0)."
+        )
+
+
+def max(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The largest entry."""
+    _refuse_extra("max", extra)
+    return reduced(_largest, "max", x, axis, keepdims)
+
+
+def min(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The smallest entry."""
+    _refuse_extra("min", extra)
+    return reduced(lambda table: -_largest(-table), "min", x, axis, keepdims)
+
+
+def _top(table: Expression, k: Any, name: str) -> Expression:
+    count = to_count(k, f"The count k of {name}", 1, len(table))
+    if count == len(table):
+        return algebra.total(table, 0)
+    return _largest(table) if count == 1 else down_columns(SumLargest(count), table)
+
+
+def sum_largest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the `k` largest entries."""
+    return reduced(lambda table: _top(table, k, "sum_largest"), "sum_largest", x, axis, keepdims, k)
+
+
+def sum_smallest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the `k` smallest entries."""
+    return reduced(lambda table: -_top(-table, k, "sum_smallest"), "sum_smallest", x, axis, keepdims, k)
+
+
+def _ranked(table: Expression, rank: int) -> Expression:
+    """The entry with `rank` entries above it.
+
+    It bends up towards the entries below and down towards those above. The three terms have one value, and
+    between them show the local model both bends.
+    """
+    up = down_columns(Ranked(rank), table)
+    down = down_columns(Ranked(len(table) - 1 - rank), -table)
+    return up - down - down_columns(Ranked(rank, kinked=False), table)
+
+
+def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The median entry, or the mean of the middle two."""
+
+    def rule(table: Expression) -> Expression:
+        count = len(table)
+        if count <= 2:
+            return linear.mean(table, axis=0)
+        middle = _ranked(table, count // 2)
+        return middle if count % 2 else 0.5 * (middle + _ranked(table, count // 2 - 1))
+
+    return reduced(rule, "median", x, axis, keepdims)
+
+
+def norm1(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the entries' absolute values."""
+    x = as_expression(x)
+    return algebra.total(elementwise.abs(x), axis, keepdims, label("norm1", x, axis=axis, keepdims=keepdims))
+
+
+def norm2(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The root of the sum of the squared entries."""
+    return reduced(roots.euclidean, "norm2", x, axis, keepdims)
+
+
+def norm_inf(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The largest absolute value of an entry."""
+    return reduced(lambda table: _largest(elementwise.abs(table)), "norm_inf", x, axis, keepdims)
+
+
+def _vector_norm(x: Expression, order: Any, axis: Any) -> Expression:
+    if isinstance(order, str) and order != "inf":
+        raise ModelError(f"ord={order!r} is no vector norm. Use a number of at least 1, or np.inf.")
+    p = np.inf if isinstance(order, str) else to_number(order, "ord", allow_infinite=True)
+    if p < 1:
+        raise ModelError(f"A vector norm needs ord >= 1, not {order}: below that it is not Lipschitz.")
+    if p in (1, 2, np.inf):
+        return {1: norm1, 2: norm2, np.inf: norm_inf}[p](x, axis=axis)
+    return reduced(lambda table: down_columns(PNorm(p), table), "norm", x, axis, False)
+
+
+def _matrix_norm(x: Expression, order: Any, axes: tuple[int, ...]) -> Expression:
+    if order == "fro":
+        return norm2(x, axis=axes)
+    if order in (2, "nuc"):
+        return spectral.over_axes("sigma_max" if order == 2 else "norm_nuc", x, axes)
+    if order in (1, -1, np.inf, -np.inf, "inf"):
+        sums = norm1(x, axis=axes[order not in (1, -1)], keepdims=True)
+        return (min if order in (-1, -np.inf) else max)(sums, axis=axes)
+    raise ModelError(f"ord={order!r} is not a matrix norm that lipopt has. Use 1, 2, np.inf, 'fro' or 'nuc'.")
+
+
+def norm(x: Any, ord: Any = None, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """A vector or matrix norm, as `np.linalg.norm`."""
+    x = as_expression(x)
+    axes = build.axes_of(x, axis)
+    if ord is None:
+        result = norm2(x, axis=axis)
+    elif len(axes) <= 1:
+        result = _vector_norm(x, ord, axis)
+    elif len(axes) == 2:
+        result = _matrix_norm(x, ord, axes)
+    else:
+        raise ModelError(f"A norm with ord= needs one or two axes, but {x} has shape {x.shape}. Give axis=.")
+    shown = label("norm", x, *([] if ord is None else [ord]), axis=axis, keepdims=keepdims)
+    return build.reshaped(result, build.columns(x, axis, keepdims)[1], shown)
+
+
+def tv(x: Any) -> Expression:
+    """Total variation, as in CVXPY: norm1(diff(x)) of a vector, and the isotropic one of a matrix."""
+    x = as_expression(x)
+    if x.ndim == 1:
+        return labelled(norm1(linear.diff(x)), label("tv", x))
+    if x.ndim != 2:
+        raise ModelError(f"tv needs a vector or a matrix, but {x} has shape {x.shape}.")
+    corner = x[:-1, :-1]
+    steps = linear.stack([x[:-1, 1:] - corner, x[1:, :-1] - corner])
+    return labelled(linear.sum(norm2(steps, axis=0)), label("tv", x))

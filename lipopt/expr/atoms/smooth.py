@@ -1,0 +1,119 @@
+"""Smooth atoms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelError
+from lipopt.expr import algebra, build
+from lipopt.expr.atoms import linear, roots
+from lipopt.expr.build import as_expression, label, labelled
+from lipopt.expr.expression import Expression, Label
+from lipopt.expr.leaves import Constant
+from lipopt.expr.ops.smooth import GeneralPower, Named, Power, Shift
+
+
+def _atom(name: str, doc: str) -> Callable[[Any], Expression]:
+    op = Named(name)
+
+    def atom(x: Any) -> Expression:
+        return build.elementwise(op, name, x)
+
+    atom.__name__ = atom.__qualname__ = name
+    atom.__doc__ = doc
+    return atom
+
+
+exp = _atom("exp", "The exponential of each entry.")
+log = _atom("log", "The natural logarithm of each entry.")
+log1p = _atom("log1p", "log(1 + x), accurate near zero.")
+sin = _atom("sin", "The sine of each entry.")
+cos = _atom("cos", "The cosine of each entry.")
+tan = _atom("tan", "The tangent of each entry.")
+sinh = _atom("sinh", "The hyperbolic sine of each entry.")
+cosh = _atom("cosh", "The hyperbolic cosine of each entry.")
+tanh = _atom("tanh", "The hyperbolic tangent of each entry.")
+arctan = _atom("arctan", "The inverse tangent of each entry.")
+softplus = _atom("softplus", "log(1 + exp(x)), without overflow.")
+
+
+def power(x: Any, p: Any) -> Expression:
+    """x ** p. Either may be variable."""
+    x = as_expression(x)
+    number = algebra.plain_number(p)
+    if number is None:
+        p = as_expression(p)
+        if not isinstance(p, Constant) or p.shape:
+            return build.elementwise(GeneralPower(signed=False), "**", x, p)
+        number = p.value
+    shown = Label("**", (x, number))
+    if number == 0:
+        return labelled(0.0 * x + 1.0, shown)
+    if number == 1:
+        return labelled(x, shown)
+    rewritten = roots.as_norm(x) if number == 0.5 else roots.as_squares(x) if number == 2 else None
+    return (
+        build.node(Power(number), (x,), x._shape, shown) if rewritten is None else labelled(rewritten, shown)
+    )
+
+
+def square(x: Any) -> Expression:
+    """x ** 2."""
+    return power(x, 2)
+
+
+def sqrt(x: Any) -> Expression:
+    """The square root of each entry."""
+    x = as_expression(x)
+    return labelled(power(x, 0.5), label("sqrt", x))
+
+
+def signed_power(x: Any, p: Any) -> Expression:
+    """sign(x) |x| ** p, for p > 0."""
+    p = as_expression(p)
+    if isinstance(p, Constant) and (p._flat() <= 0).any():
+        raise ModelError(f"signed_power needs p > 0, or it jumps at zero, but p is {p}.")
+    return build.elementwise(GeneralPower(signed=True), "signed_power", x, p)
+
+
+def sum_squares(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The sum of the squared entries."""
+    x = as_expression(x)
+    return algebra.total(square(x), axis, keepdims, label("sum_squares", x, axis=axis, keepdims=keepdims))
+
+
+def quad_form(x: Any, P: Any) -> Expression:
+    """x @ P @ x, for any square P."""
+    x, P = as_expression(x), as_expression(P)
+    if P.shape != (x.size, x.size) or sum(side > 1 for side in x.shape) > 1:
+        raise ModelError(
+            f"quad_form needs a vector and a square matrix to match, not {x.shape} and {P.shape}."
+        )
+    vector = build.reshaped(x, (x.size,))
+    return labelled(vector @ (P @ vector), label("quad_form", x, P))
+
+
+def log_sum_exp(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """log(sum(exp(x))), without overflow."""
+
+    def rule(table: Expression) -> Expression:
+        shift = build.down_columns(Shift(), table)
+        return shift + log(algebra.total(exp(table - shift[None, :]), 0))
+
+    return build.reduced(rule, "log_sum_exp", x, axis, keepdims)
+
+
+def prod(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
+    """The product of the entries."""
+
+    def rule(table: Expression) -> Expression:
+        while (count := len(table)) > 1:
+            half = count // 2
+            table = linear.concatenate([table[:half] * table[half : 2 * half], table[2 * half :]])
+        return table
+
+    x = as_expression(x)
+    if not x.size:
+        return Constant(np.ones(build.columns(x, axis, keepdims)[1]))
+    return build.reduced(rule, "prod", x, axis, keepdims)

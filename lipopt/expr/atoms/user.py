@@ -1,0 +1,50 @@
+"""Atoms made from the user's own code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelTypeError
+from lipopt._matrices import Array
+from lipopt.expr import build
+from lipopt.expr.expression import USER_NAME, Expression, Label
+from lipopt.expr.ops.round import UserFunction
+from lipopt.expr.ops.smooth import Custom
+
+
+def function(fun: Callable[..., Any], *args: Any) -> Expression:
+    """A scalar expression computed by `fun`, which may have kinks of its own.
+
+    `fun` gets the value of each of `args`, and returns `(value, subgradient_1, ..., subgradient_n)`.
+    """
+    if not callable(fun) or not args:
+        raise ModelTypeError("lo.function takes a callable and then its arguments: lo.function(fun, x).")
+    operands = tuple(build.as_expression(arg) for arg in args)
+    op = UserFunction(fun, tuple(arg.shape for arg in operands), dict(np.geterr()))
+    name = getattr(fun, "__name__", "")
+    return build.node(
+        op, operands, (), Label(USER_NAME + (name if name.isidentifier() else "function"), operands)
+    )
+
+
+def smooth_atom(
+    name: str,
+    value: Callable[[Array], Any],
+    first: Callable[[Array], Any],
+    second: Callable[[Array], Any],
+    *,
+    symbolic: Callable[[Any], Any] | None = None,
+) -> Callable[[Any], Expression]:
+    """A new elementwise atom, from a smooth function and its first and second derivatives.
+
+    Each maps a vector to a vector. `symbolic`, if given, maps a SymPy expression to the function of it.
+    """
+    if not isinstance(name, str) or not all(map(callable, (value, first, second))):
+        raise ModelTypeError("lo.smooth_atom takes a name, then three callables: f, f' and f''.")
+    op = Custom(name, (value, first, second), symbolic)
+
+    def atom(x: Any) -> Expression:
+        return build.elementwise(op, USER_NAME + name, x)
+
+    return atom

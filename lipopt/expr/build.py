@@ -1,0 +1,187 @@
+"""The few ways to make a node: from data, from an op, by rearranging entries, and by reducing an axis."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from scipy import sparse
+
+from lipopt._errors import ModelError, ModelTypeError, ShapeWarning
+from lipopt._matrices import Array
+from lipopt.expr.data import Shape, to_array, to_sparse
+from lipopt.expr.expression import AFFINE, CONSTANT, KINKED, SMOOTH, Expression, Label
+from lipopt.expr.leaves import Constant
+from lipopt.expr.ops.base import Columnwise, Op
+from lipopt.expr.ops.linear import SparseMap, Window
+
+WHOLE = Window(0)
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def label(name: str, *operands: Any, **options: Any) -> Label:
+    """A label that shows only the options that are set."""
+    return Label(
+        name, operands, tuple((k, v) for k, v in options.items() if v is not None and v is not False)
+    )
+
+
+def node(op: Op, args: tuple[Expression, ...], shape: Shape, shown: Label | None = None) -> Expression:
+    """Apply `op`, folding it away when every argument is data."""
+    kind = max([arg._kind for arg in args])
+    if kind == CONSTANT:
+        with np.errstate(all="ignore"):
+            values = [arg._flat() for arg in args]  # type: ignore[attr-defined]
+            return Constant(op.apply(values, math.prod(shape)).reshape(shape))
+    if kind >= AFFINE and isinstance(op, Columnwise):
+        kind = max(kind, KINKED if op.kinked or op.sampled else SMOOTH)
+    return Expression(op, args, shape, kind, shown)
+
+
+def labelled(x: Expression, shown: Label) -> Expression:
+    """`x`, printed as `shown`."""
+    if x._op is None:
+        return x if x._kind == CONSTANT else node(WHOLE, (x,), x._shape, shown)
+    return Expression(x._op, x._args, x._shape, x._kind, shown)
+
+
+def _holds_expression(items: Any) -> bool:
+    if isinstance(items, list | tuple):
+        return any(_holds_expression(item) for item in items if type(item) is not float)
+    if isinstance(items, np.ndarray) and items.dtype == object:
+        return any(isinstance(item, Expression) for item in items.flat)
+    return isinstance(items, Expression)
+
+
+def as_expression(item: Any) -> Expression:
+    """`item` as an expression. Data is checked and copied, and a list that holds expressions is stacked."""
+    if isinstance(item, Expression):
+        return item
+    if sparse.issparse(item) and item.ndim == 2:
+        return Constant(to_sparse(item))
+    if hasattr(item, "__next__"):
+        item = list(item)
+    elif hasattr(item, "to_numpy"):
+        item = item.to_numpy()
+    if hasattr(item, "_select"):
+        raise ModelTypeError(
+            f"The comparison {item} is not a number. Use lo.where(comparison, a, b), or give it to Problem "
+            "as a constraint."
+        )
+    if not _holds_expression(item):
+        return Constant(to_array(item))
+    if isinstance(item, np.ndarray):
+        return as_expression(item.tolist())
+    parts = [as_expression(part) for part in item]
+    shown = Label("list", tuple(parts))
+    if not any(part._shape for part in parts):
+        return node(SparseMap(np.arange(len(parts))), tuple(parts), (len(parts),), shown)
+    return rearranged(parts, np.stack, shown)
+
+
+def positions(x: Expression) -> Array:
+    """The flat position of each entry, in the shape of `x`. Kept, since a loop may slice `x` often."""
+    if x._positions is None:
+        x._positions = np.arange(x._size).reshape(x._shape)
+    return x._positions
+
+
+def take(x: Expression, index: Array, shown: Label | None = None) -> Expression:
+    """The entries of `x` at the flat positions `index`, in its shape."""
+    flat = index.ravel()
+    if flat.size and flat[-1] - flat[0] == flat.size - 1 and (flat[1:] > flat[:-1]).all():
+        return node(Window(int(flat[0])), (x,), index.shape, shown)
+    return node(SparseMap(flat), (x,), index.shape, shown)
+
+
+def rearranged(parts: Sequence[Expression], rule: Callable[[list[Array]], Any], shown: Label) -> Expression:
+    """Run a NumPy function that only moves entries, by running it on their positions."""
+    starts = np.cumsum([0] + [part._size for part in parts])
+    try:
+        index = np.asarray(rule([positions(part) + start for part, start in zip(parts, starts)]))
+    except (ValueError, TypeError) as error:
+        shapes = ", ".join(map(str, dict.fromkeys(part._shape for part in parts))) or "an empty list"
+        raise ModelError(f"{shown.name} cannot take shape {shapes}: {error}.") from None
+    if len(parts) == 1:
+        return take(parts[0], index, shown)
+    return node(SparseMap(index.ravel()), tuple(parts), index.shape, shown)
+
+
+def reshaped(x: Expression, shape: Shape, shown: Label | None = None) -> Expression:
+    return x if shape == x._shape and shown is None else node(WHOLE, (x,), shape, shown)
+
+
+def spread(x: Expression, shape: Shape) -> Expression:
+    return x if x._shape == shape else take(x, np.broadcast_to(positions(x), shape))
+
+
+def _warn_of_outer_broadcast(shapes: list[Shape], result: Shape) -> None:
+    for shape in shapes:
+        if len(shape) == 1 and shape[0] > 1 and (shape[0], 1) in shapes and result not in shapes:
+            frame, level = sys._getframe(), 1
+            while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
+                frame, level = frame.f_back, level + 1
+            message = (
+                f"Shapes {shape} and {(shape[0], 1)} broadcast to {result}. If you meant {shape[0]} entries, "
+                f"flatten the column; if you meant the table, make the other a row with [None, :]."
+            )
+            warnings.warn(message, ShapeWarning, stacklevel=level)
+            return
+
+
+def broadcast(args: Sequence[Expression], name: str) -> tuple[Expression, ...]:
+    """`args` in their common shape."""
+    shapes = [arg._shape for arg in args]
+    if shapes.count(shapes[0]) == len(shapes):
+        return tuple(args)
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(f"{arg} of shape {arg._shape}" for arg in args[:3])
+        raise ModelError(
+            f"`{name}` cannot broadcast {listed}. Reshape one of them, or use @ for a matrix product."
+        ) from None
+    _warn_of_outer_broadcast(shapes, shape)
+    return tuple(spread(arg, shape) for arg in args)
+
+
+def elementwise(op: Op, name: str, *operands: Any) -> Expression:
+    """Apply `op` entry by entry."""
+    args = [as_expression(operand) for operand in operands]
+    spread_args = broadcast(args, name)
+    return node(op, spread_args, spread_args[0]._shape, Label(name, tuple(args)))
+
+
+def axes_of(x: Expression, axis: Any) -> tuple[int, ...]:
+    try:
+        return normalize_axis_tuple(tuple(range(x.ndim)) if axis is None else axis, x.ndim)
+    except (ValueError, TypeError):
+        raise ModelError(f"axis={axis!r} does not fit {x}, which has shape {x._shape}.") from None
+
+
+def columns(x: Expression, axis: Any, keepdims: bool) -> tuple[Array, Shape]:
+    """The positions of `x` as a table with a column for each result of a reduction, and the result's shape."""
+    axes = axes_of(x, axis)
+    kept = [a for a in range(x.ndim) if a not in axes]
+    shape = tuple(1 if a in axes else side for a, side in enumerate(x._shape) if keepdims or a in kept)
+    length = math.prod(x._shape[a] for a in axes)
+    return positions(x).transpose(*axes, *kept).reshape(length, math.prod(shape)), shape
+
+
+def reduced(
+    rule: Callable[[Expression], Expression], name: str, x: Any, axis: Any, keepdims: bool, *extra: Any
+) -> Expression:
+    """Reduce over `axis`. `rule` maps a (k, m) table to its m results."""
+    x = as_expression(x)
+    index, shape = columns(x, axis, keepdims)
+    if len(index) == 0:
+        raise ModelError(f"{name} needs at least one entry, but its argument has shape {x._shape}.")
+    return reshaped(rule(take(x, index)), shape, label(name, x, *extra, axis=axis, keepdims=keepdims))
+
+
+def down_columns(op: Op, table: Expression) -> Expression:
+    return node(op, (table,), table._shape[1:])

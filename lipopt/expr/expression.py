@@ -1,0 +1,231 @@
+"""The node of an expression graph, and the operators that users write."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from lipopt._errors import ModelTypeError
+from lipopt._matrices import Array
+from lipopt.expr.data import Shape
+from lipopt.expr.ops.base import Op
+
+if TYPE_CHECKING:
+    from lipopt.expr.comparisons import Condition, Constraint
+    from lipopt.expr.leaves import Parameter, Variable
+    from lipopt.expr.subdifferential import Subdifferential
+
+# What a node depends on; a node has the largest of its arguments' values, or more.
+CONSTANT, PARAMETRIC, AFFINE, SMOOTH, KINKED = range(5)
+# Opens the label of a function that the user named, which must never be taken for an operator or an atom.
+USER_NAME = "user:"
+
+
+class Label(NamedTuple):
+    """How a node was written, for printing: an operator or atom, its operands, and its keyword options."""
+
+    name: str
+    operands: tuple[Any, ...]
+    options: tuple[tuple[str, Any], ...] = ()
+
+
+class Expression:
+    """A formula of variables, parameters and data. Operators and atoms build it; it never changes."""
+
+    __slots__ = ("_args", "_kind", "_label", "_op", "_positions", "_shape", "_size")
+
+    __array_priority__ = 1000
+    __pandas_priority__ = 10_000
+
+    def __init__(
+        self, op: Op | None, args: tuple[Expression, ...], shape: Shape, kind: int, label: Label | None
+    ) -> None:
+        self._op = op
+        self._args = args
+        self._shape = shape
+        self._size = math.prod(shape)
+        self._kind = kind
+        self._label = label
+        self._positions: Array | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def value(self) -> Any:
+        """The value at the variables' values: a float or an ndarray, or None while a variable has none."""
+        return graph.value_of(self)
+
+    def variables(self) -> list[Variable]:
+        """The variables in the expression, in the order they were created."""
+        return graph.leaves_of([self])[0]
+
+    def parameters(self) -> list[Parameter]:
+        """The parameters in the expression, in the order they were created."""
+        return graph.leaves_of([self])[1]
+
+    def subgradient(self, x: Variable) -> Any:
+        """A Clarke subgradient of this scalar expression at the variables' values, shaped like `x`."""
+        return oracle.subgradient(self, x)
+
+    def subdifferential(self, x: Variable, epsilon: float = 0.0) -> Subdifferential:
+        """The Clarke subdifferential by `x`, or Goldstein's set of all subgradients within `epsilon`."""
+        from lipopt.expr.subdifferential import subdifferential
+
+        return subdifferential(self, x, epsilon)
+
+    def to_sympy(self) -> Any:
+        """The expression in SymPy: a SymPy expression for a scalar, else an array of them."""
+        from lipopt.expr.symbolic import to_sympy
+
+        return to_sympy(self)
+
+    @property
+    def T(self) -> Expression:
+        return algebra.transpose(self)
+
+    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+        return linear.reshape(self, shape[0] if len(shape) == 1 else shape, order=order)
+
+    def flatten(self, order: str = "C") -> Expression:
+        return linear.reshape(self, -1, order=order)
+
+    ravel = flatten
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return linear.sum(self, axis=axis, keepdims=keepdims)
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return linear.mean(self, axis=axis, keepdims=keepdims)
+
+    def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return reductions.max(self, axis=axis, keepdims=keepdims)
+
+    def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return reductions.min(self, axis=axis, keepdims=keepdims)
+
+    def dot(self, other: Any) -> Expression:
+        return linear.dot(self, other)
+
+    def __add__(self, other: Any) -> Expression:
+        return algebra.add(self, other)
+
+    def __radd__(self, other: Any) -> Expression:
+        return algebra.add(other, self)
+
+    def __sub__(self, other: Any) -> Expression:
+        return algebra.subtract(self, other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return algebra.subtract(other, self)
+
+    def __mul__(self, other: Any) -> Expression:
+        return algebra.multiply(self, other)
+
+    def __rmul__(self, other: Any) -> Expression:
+        return algebra.multiply(other, self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return algebra.divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return algebra.divide(other, self)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return algebra.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return algebra.matmul(other, self)
+
+    def __pow__(self, other: Any) -> Expression:
+        return smooth.power(self, other)
+
+    def __rpow__(self, other: Any) -> Expression:
+        return smooth.power(other, self)
+
+    def __neg__(self) -> Expression:
+        return algebra.negate(self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __abs__(self) -> Expression:
+        return elementwise.abs(self)
+
+    def __getitem__(self, key: Any) -> Expression:
+        return algebra.index(self, key)
+
+    def __len__(self) -> int:
+        if not self._shape:
+            raise ModelTypeError(f"{self} is a scalar, so it has no length and no entries to loop over.")
+        return self._shape[0]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return (self[i] for i in range(len(self)))
+
+    def __le__(self, other: Any) -> Constraint:
+        return comparisons.Constraint(self, "<=", other)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return comparisons.Constraint(self, ">=", other)
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return comparisons.Constraint(self, "==", other)
+
+    def __lt__(self, other: Any) -> Condition:
+        return comparisons.Comparison(self, "<", other)
+
+    def __gt__(self, other: Any) -> Condition:
+        return comparisons.Comparison(self, ">", other)
+
+    def __ne__(self, other: Any) -> Condition:  # type: ignore[override]
+        return comparisons.Comparison(self, "!=", other)
+
+    __hash__ = object.__hash__
+
+    def __bool__(self) -> NoReturn:
+        raise comparisons.no_truth_value(self)
+
+    def __float__(self) -> NoReturn:
+        raise ModelTypeError(
+            f"{self} is a formula, not a number, so float() and the math module cannot take it. Use the atom "
+            "of the same name (lo.exp, lo.log, lo.sqrt, lo.sin, lo.abs, ...), lo.stack to fill an array, or "
+            ".value for the current number."
+        )
+
+    __int__ = __complex__ = __float__
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return dispatch.as_opaque_array(self, dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return dispatch.call_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return dispatch.call_function(function, args, options)
+
+    def __repr__(self) -> str:
+        return printing.to_text(self)
+
+    def _repr_latex_(self) -> str:
+        return f"${latex.to_latex(self)}$"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return graph.unpack_one, (graph.pack([self]),)
+
+
+# These build expressions, so they can load only now. The methods above reach them when called.
+from lipopt.expr import algebra, comparisons, dispatch, graph, latex, oracle, printing  # noqa: E402
+from lipopt.expr.atoms import elementwise, linear, reductions, smooth  # noqa: E402

@@ -1,0 +1,128 @@
+"""The leaves of an expression graph: variables, parameters and data."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import ModelError, ModelTypeError
+from lipopt._matrices import Array, Matrix, to_dense
+from lipopt.expr import pandas_support
+from lipopt.expr.data import Shape, fit, to_shape
+from lipopt.expr.expression import AFFINE, CONSTANT, PARAMETRIC, Expression, Label
+
+_serials = itertools.count(1)
+
+
+def shaped(flat: Array, shape: Shape) -> Any:
+    """A value as users get it: a float for a scalar, else an array of their own."""
+    return np.array(flat, dtype=float).reshape(shape) if shape else float(flat[0])
+
+
+class Constant(Expression):
+    """Checked data. A sparse matrix stays sparse until something needs every entry."""
+
+    __slots__ = ("_data",)
+
+    def __init__(self, data: Matrix, label: Label | None = None) -> None:
+        super().__init__(None, (), data.shape, CONSTANT, label)
+        self._data = data
+
+    def _flat(self) -> Array:
+        return to_dense(self._data).ravel()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self._data,)
+
+
+class Named(Expression):
+    """A leaf with a name and a value that can be set."""
+
+    __slots__ = ("_name", "_serial", "_value")
+
+    def __init__(self, shape: Any, kind: int, prefix: str, name: str | None, value: Any) -> None:
+        if name is not None and not isinstance(name, str):
+            raise ModelTypeError(f"A name must be a string, not {type(name).__name__}.")
+        super().__init__(None, (), to_shape(shape), kind, None)
+        self._serial = next(_serials)
+        self._name = f"{prefix}{self._serial}" if name is None else name
+        self._value: Array | None = None
+        self.value = value
+        pandas_support.enable_matmul()
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def value(self) -> Any:
+        """A float for a scalar, else an ndarray, or None when it has not been set."""
+        return self._value if self._shape or self._value is None else float(self._value)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self._value = None if value is None else fit(value, self._shape, f"The value of {self._name}")
+
+    def _flat(self) -> Array:
+        if self._value is None:
+            kind = type(self).__name__.lower()
+            raise ModelError(f"The {kind} {self._name} has no value. Set its .value first.")
+        return self._value.ravel()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), self.__getstate__()
+
+
+class Parameter(Named):
+    """Data that can change between solves. Setting `.value` recompiles nothing."""
+
+    __slots__ = ()
+
+    def __init__(self, shape: Any = (), *, name: str | None = None, value: Any = None) -> None:
+        super().__init__(shape, PARAMETRIC, "p", name, value)
+
+
+class Variable(Named):
+    """An unknown. `.value` is the start before a solve, and the solution after it.
+
+    `bounds=(lower, upper)` takes numbers, arrays or None. No solver evaluates a point outside them.
+    """
+
+    __slots__ = ("_lower", "_upper")
+
+    def __init__(
+        self,
+        shape: Any = (),
+        *,
+        name: str | None = None,
+        value: Any = None,
+        bounds: Any = None,
+        nonneg: bool = False,
+    ) -> None:
+        super().__init__(shape, AFFINE, "x", name, value)
+        if bounds is None:
+            bounds = (None, None)
+        if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+            raise ModelTypeError(f"The bounds of {self._name} must be a pair (lower, upper).")
+        self._lower = self._bound(bounds[0], -np.inf, "lower")
+        self._upper = self._bound(bounds[1], np.inf, "upper")
+        if nonneg:
+            self._lower = np.maximum(self._lower, 0.0)
+        crossed = (self._lower > self._upper) | (self._lower == np.inf) | (self._upper == -np.inf)
+        for first in np.flatnonzero(crossed)[:1]:
+            raise ModelError(
+                f"The bounds of {self._name} leave no value for entry {first}: lower {self._lower[first]}, "
+                f"upper {self._upper[first]}. Give them as (lower, upper)."
+            )
+
+    def _bound(self, side: Any, default: float, which: str) -> Array:
+        if side is None:
+            return np.full(self._size, default)
+        if isinstance(side, list | tuple):
+            side = [default if entry is None else entry for entry in side]
+        return fit(side, self._shape, f"The {which} bound of {self._name}", allow_infinite=True).ravel()
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        """(lower, upper), each shaped like the variable, and infinite where there is no bound."""
+        return shaped(self._lower, self._shape), shaped(self._upper, self._shape)

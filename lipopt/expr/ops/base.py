@@ -1,0 +1,108 @@
+"""The two kinds of primitive: linear maps, and functions applied to each column of a table."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._matrices import Array, Matrix, regular_rows, scaled
+
+# One entry of a column's Hessian: (i, j, the second derivative by arguments i and j), with i <= j.
+SecondDerivative = tuple[int, int, Array]
+
+
+class Op:
+    """A primitive. Values travel flat, in C order; shapes belong to the graph."""
+
+    __slots__ = ()
+
+    def key(self) -> Hashable:
+        """Equal for two ops exactly when they compute the same thing."""
+        return self
+
+    def apply(self, values: Sequence[Array], size: int) -> Array:
+        """The `size` results, from the value of each argument."""
+        raise NotImplementedError
+
+
+class Rivals(NamedTuple):
+    """The pieces of an op's kinks that are not active at a point.
+
+    Kink q is the maximum of its active piece and of the rows that it owns. The op's outputs exceed their
+    linearisation by `spread` times the excess of each kink over its active piece.
+    """
+
+    owner: Array  # the kink of each row
+    slope: Matrix  # each row's derivative by the op's arguments
+    gap: Array  # how far each row lies below the active piece
+    piece: Array  # a number for each row's piece, the same at every point
+    active_slope: Matrix  # a row for each kink
+    active_piece: Array
+    spread: Matrix  # outputs x kinks
+    threshold: Matrix | None = None  # each row's derivative by free variables of the op's own
+
+
+class Columnwise(Op):
+    """Maps a (k, m) table of arguments to m results, one for each column.
+
+    An elementwise op has a row for each operand, and a reduction a row for each reduced entry. Two uses of
+    one op with the same k are therefore batched by placing their tables side by side.
+    """
+
+    __slots__ = ()
+
+    kinked = False  # has finitely many pieces or a cone, which the local model keeps
+    sampled = False  # has no finite list of pieces, so the local model collects cuts
+    curved = False  # has second derivatives that are not all zero
+
+    def key(self) -> Hashable:
+        return type(self)
+
+    def apply(self, values: Sequence[Array], size: int) -> Array:
+        if size == 0:
+            return np.empty(0)
+        return self.evaluate(np.concatenate(values).reshape(-1, size), 0.0)[0]
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        """The results, their slopes by each argument, and whether two pieces are within `screen` of a tie.
+
+        The slopes need be right only where there is no tie: `settle` mends the rest.
+        """
+        raise NotImplementedError
+
+    def settle(self, z: Array, u: Array, slopes: Array, tangent: Array, error: Array) -> Array:
+        """The slopes that hold just along `tangent`. Pieces closer than their rounding `error` are tied."""
+        return slopes
+
+    def pull(self, slopes: Array, weight: Array, out: Array) -> None:
+        """Write the adjoint of the arguments into `out`, from the adjoint `weight` of the results."""
+        np.multiply(slopes, weight, out=out)
+
+    def push(self, slopes: Array, tangent: Array) -> Array:
+        """The results' change for a change of the arguments."""
+        return (slopes * tangent).sum(axis=0)
+
+    def chain(self, slopes: Array, jacobian: Matrix) -> Matrix:
+        """The results' Jacobian, from that of the flattened arguments."""
+        k, m = slopes.shape
+        if k == 1:
+            return scaled(jacobian, slopes[0])
+        matrix = regular_rows(positions(k, m), slopes.T, k * m)
+        matrix.eliminate_zeros()
+        return matrix @ jacobian
+
+    def steepest(self, slopes: Array) -> Array:
+        """The size of the slopes on whichever branch is the steepest."""
+        return np.abs(slopes, dtype=float)
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        return []
+
+    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
+        """The inactive pieces of a kinked op. `jacobian` is that of the flattened arguments."""
+        raise NotImplementedError
+
+
+def positions(k: int, m: int) -> Array:
+    """Row j: where the arguments of column j lie in a flattened (k, m) table."""
+    return np.arange(m)[:, None] + m * np.arange(k)

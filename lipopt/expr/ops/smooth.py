@@ -1,0 +1,205 @@
+"""Smooth elementwise primitives, each with its first and second derivatives."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lipopt._matrices import Array, product
+from lipopt.expr.ops.base import Columnwise, SecondDerivative
+
+Rule = Callable[[Array, Array], Array]
+
+
+class Unary(Columnwise):
+    """A smooth function of one argument. A derivative gets the argument z and the value u."""
+
+    curved = True
+
+    def key(self) -> Hashable:
+        return self
+
+    def value(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def first(self, z: Array, u: Array) -> Array:
+        raise NotImplementedError
+
+    def second(self, z: Array, u: Array) -> Array:
+        raise NotImplementedError
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        u = self.value(z)
+        return u[0], self.first(z, u), False
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        return [(0, 0, self.second(z[0], u))]
+
+
+def _sigmoid(z: Array) -> Array:
+    return np.exp(-np.logaddexp(0.0, -z))
+
+
+# name: (value, first derivative, second derivative)
+RULES: dict[str, tuple[Callable[[Array], Array], Rule, Rule]] = {
+    "exp": (np.exp, lambda z, u: u, lambda z, u: u),
+    "log": (np.log, lambda z, u: 1 / z, lambda z, u: -1 / z**2),
+    "log1p": (np.log1p, lambda z, u: 1 / (1 + z), lambda z, u: -1 / (1 + z) ** 2),
+    "sin": (np.sin, lambda z, u: np.cos(z), lambda z, u: -u),
+    "cos": (np.cos, lambda z, u: -np.sin(z), lambda z, u: -u),
+    "tan": (np.tan, lambda z, u: 1 + u * u, lambda z, u: 2 * u * (1 + u * u)),
+    "sinh": (np.sinh, lambda z, u: np.cosh(z), lambda z, u: u),
+    "cosh": (np.cosh, lambda z, u: np.sinh(z), lambda z, u: u),
+    "tanh": (np.tanh, lambda z, u: 1 / np.cosh(z) ** 2, lambda z, u: -2 * u / np.cosh(z) ** 2),
+    "arctan": (np.arctan, lambda z, u: 1 / (1 + z * z), lambda z, u: -2 * z / (1 + z * z) ** 2),
+    "softplus": (
+        lambda z: np.logaddexp(0.0, z),
+        lambda z, u: _sigmoid(z),
+        lambda z, u: _sigmoid(z) * _sigmoid(-z),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Named(Unary):
+    """One of the `RULES`."""
+
+    name: str
+
+    def value(self, z: Array) -> Array:
+        return RULES[self.name][0](z)
+
+    def first(self, z: Array, u: Array) -> Array:
+        return RULES[self.name][1](z, u)
+
+    def second(self, z: Array, u: Array) -> Array:
+        return RULES[self.name][2](z, u)
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Unary):
+    """A user's smooth function, given with its two derivatives."""
+
+    name: str
+    functions: tuple[Callable[[Array], Any], ...]
+    symbolic: Callable[[Any], Any] | None
+
+    def _call(self, order: int, z: Array) -> Array:
+        result = np.asarray(self.functions[order](z.flatten()), dtype=float)
+        return np.broadcast_to(result, z.size).reshape(z.shape)
+
+    def value(self, z: Array) -> Array:
+        return self._call(0, z)
+
+    def first(self, z: Array, u: Array) -> Array:
+        return self._call(1, z)
+
+    def second(self, z: Array, u: Array) -> Array:
+        return self._call(2, z)
+
+
+def _raised(z: Array, p: float) -> Array:
+    """z ** p. Small whole powers are multiplied out, which is many times faster than pow."""
+    if p == 1:
+        return z
+    if p == 3:
+        return z * z * z
+    if p == 4:
+        return np.square(z * z)
+    return z**p
+
+
+@dataclass(frozen=True)
+class Power(Unary):
+    p: float
+
+    def value(self, z: Array) -> Array:
+        return _raised(z, self.p)
+
+    def first(self, z: Array, u: Array) -> Array:
+        return self.p * _raised(z, self.p - 1)
+
+    def second(self, z: Array, u: Array) -> Array:
+        return self.p * (self.p - 1) * _raised(z, self.p - 2)
+
+
+@dataclass(frozen=True)
+class Huber(Unary):
+    """z² up to the threshold, and linear beyond. Its slope is continuous, so it is no kink."""
+
+    threshold: float
+
+    def value(self, z: Array) -> Array:
+        inner = np.clip(z, -self.threshold, self.threshold)
+        return inner * (2 * z - inner)
+
+    def first(self, z: Array, u: Array) -> Array:
+        return 2 * np.clip(z, -self.threshold, self.threshold)
+
+    def second(self, z: Array, u: Array) -> Array:
+        return 2.0 * (np.abs(z) <= self.threshold)
+
+
+class Multiply(Columnwise):
+    curved = True
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        return z[0] * z[1], z[::-1], False
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        return [(0, 1, np.ones(u.size))]
+
+
+class Divide(Columnwise):
+    curved = True
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        u = z[0] / z[1]
+        return u, np.array([1 / z[1], -u / z[1]]), False
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        return [(0, 1, -1 / z[1] ** 2), (1, 1, 2 * u / z[1] ** 2)]
+
+
+@dataclass(frozen=True)
+class GeneralPower(Columnwise):
+    """a ** p with an array or variable exponent; if `signed`, sign(a) |a| ** p."""
+
+    signed: bool
+    curved = True
+
+    def key(self) -> Hashable:
+        return self
+
+    def _parts(self, z: Array) -> tuple[Array, Array, Array | float, Array]:
+        base = np.abs(z[0]) if self.signed else z[0]
+        # A negative base has a power only at a fixed whole exponent, whose derivative is never used.
+        return base, z[1], np.sign(z[0]) if self.signed else 1.0, np.log(np.abs(base))
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        base, p, sign, log = self._parts(z)
+        u = sign * base**p
+        return u, np.array([product(p, base ** (p - 1)), product(u, log)]), False
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        base, p, sign, log = self._parts(z)
+        return [
+            (0, 0, sign * p * (p - 1) * base ** (p - 2)),
+            (0, 1, base ** (p - 1) * (1 + p * log)),
+            (1, 1, u * log * log),
+        ]
+
+
+class Copy(Columnwise):
+    """Stores a long linear combination that is used many times, so that it is computed once."""
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        return z[0], np.ones_like(z), False
+
+
+class Shift(Columnwise):
+    """A column's maximum, treated as a constant: for a shift that the result does not depend on."""
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        return z.max(axis=0), np.zeros_like(z), False

@@ -1,0 +1,119 @@
+"""Expressions as readable text, and the walk that LaTeX shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lipopt._matrices import is_dense
+from lipopt.expr.expression import USER_NAME, Expression, Label
+from lipopt.expr.leaves import Constant, Named
+
+# Longer formulas are cut. A graph with shared parts can have a formula of exponential length.
+MAX_CHARACTERS = 600
+# Data with more entries is shown by its shape.
+MAX_ENTRIES = 9
+
+RELATION, LOGIC, SUM, PRODUCT, SIGN, POWER, ATOM = range(7)
+INFIX = {
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), RELATION),
+    **dict.fromkeys("&|", LOGIC),
+    **dict.fromkeys("+-", SUM),
+    **dict.fromkeys("*/@", PRODUCT),
+    "**": POWER,
+}
+
+# Text, or an operand with the weakest binding that it may have without brackets.
+Token = str | tuple[Any, int]
+Layout = Callable[[Any], tuple[int, list[Token]]]
+
+
+def written(item: Any) -> Any:
+    """The node as the user wrote it, past the reshapes and broadcasts that have no label."""
+    while isinstance(item, Expression) and item._label is None and item._args:
+        item = item._args[0]
+    return item
+
+
+def render(root: Any, layout: Layout, brackets: tuple[str, str], limit: int) -> tuple[str, bool]:
+    """The tokens of `root`, joined, and whether they were cut after `limit` characters."""
+    text: list[str] = []
+    length = 0
+    stack: list[Token] = [(root, RELATION)]
+    while stack and length <= limit:
+        token = stack.pop()
+        if isinstance(token, str):
+            text.append(token)
+            length += len(token)
+            continue
+        binding, tokens = layout(written(token[0]))
+        stack.extend(reversed([brackets[0], *tokens, brackets[1]] if binding < token[1] else tokens))
+    return "".join(text), bool(stack)
+
+
+def number(value: float) -> str:
+    return f"{value:.10g}"
+
+
+def joined(items: Any, separator: str = ", ") -> list[Token]:
+    tokens: list[Token] = []
+    for item in items:
+        tokens += [separator, (item, RELATION)]
+    return tokens[1:]
+
+
+def infix(shown: Label, symbol: str) -> tuple[int, list[Token]]:
+    binding = INFIX[shown.name]
+    left, right = shown.operands
+    if shown.name == "**":
+        return binding, [(left, ATOM), symbol, (right, SIGN)]
+    return binding, [(left, binding), symbol, (right, binding + (shown.name != "+"))]
+
+
+def subscript(key: Any) -> str:
+    if isinstance(key, tuple):
+        return ", ".join(map(subscript, key)) or "()"
+    if isinstance(key, slice):
+        sides = ["" if side is None else str(side) for side in (key.start, key.stop, key.step)]
+        return ":".join(sides if key.step is not None else sides[:2])
+    if key is Ellipsis or key is None:
+        return "..." if key else "None"
+    return str(np.asarray(key).tolist()) if np.size(key) <= MAX_ENTRIES else f"<{np.size(key)} indices>"
+
+
+def _listed(data: Any) -> str:
+    return f"[{', '.join(map(_listed, data))}]" if isinstance(data, list) else number(data)
+
+
+def _layout(item: Any) -> tuple[int, list[Token]]:
+    if isinstance(item, Named):
+        return ATOM, [item._name]
+    if isinstance(item, Constant):
+        if item._size > MAX_ENTRIES:
+            kind = "array" if is_dense(item._data) else "sparse"
+            return ATOM, [f"<{kind} {'x'.join(map(str, item._shape))}>"]
+        item = np.asarray(item.value).tolist()
+        if isinstance(item, list):
+            return ATOM, [_listed(item)]
+    if isinstance(item, float | int):
+        return SIGN if item < 0 else ATOM, [number(item)]
+    if not isinstance(item, Expression):
+        return ATOM, [repr(item)]
+    shown = item._label
+    assert shown is not None
+    first = shown.operands[0]
+    if shown.name in INFIX:
+        return infix(shown, "**" if shown.name == "**" else f" {shown.name} ")
+    if shown.name in ("negative", "~"):
+        return SIGN, ["~" if shown.name == "~" else "-", (first, POWER)]
+    if shown.name in ("T", "[]"):
+        return ATOM, [(first, ATOM), ".T" if shown.name == "T" else f"[{subscript(shown.operands[1])}]"]
+    if shown.name == "list":
+        return ATOM, ["[", *joined(shown.operands), "]"]
+    options = [f", {key}={value!r}" for key, value in shown.options]
+    return ATOM, [shown.name.removeprefix(USER_NAME), "(", *joined(shown.operands), *options, ")"]
+
+
+def to_text(root: Expression) -> str:
+    text, cut = render(root, _layout, ("(", ")"), MAX_CHARACTERS)
+    return text + " ..." if cut else text
