@@ -1,6 +1,5 @@
 """Arithmetic, matrix products and indexing."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ from scipy import sparse
 
 from lipopt._errors import ModelError, ModelIndexError, ModelTypeError
 from lipopt._matrices import Array, is_dense
-from lipopt.expr import build
+from lipopt.expr import build, printing
 from lipopt.expr.build import as_expression, node
+from lipopt.expr.data import plain_number
 from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression, Label
 from lipopt.expr.leaves import Constant
 from lipopt.expr.ops.linear import Combine, MatrixProduct, SparseMap, Window
@@ -25,12 +25,9 @@ PLUS, MINUS, NEGATE = Combine((1.0, 1.0)), Combine((1.0, -1.0)), Combine((-1.0,)
 MULTIPLY, DIVIDE = Multiply(), Divide()
 
 
-def plain_number(item: Any) -> float | None:
-    """`item` if it is a finite Python number. Loops over scalars meet these most, so they skip NumPy."""
-    return float(item) if isinstance(item, float | int) and math.isfinite(item) else None
-
-
 def _sum(a: Any, b: Any, op: Combine, name: str) -> Expression:
+    if isinstance(a, Expression) and isinstance(b, Expression):
+        return build.elementwise(op, name, a, b)
     sign = op.weights[1]
     if isinstance(a, Expression) and (number := plain_number(b)) is not None:
         return node(Combine((1.0,), sign * number), (a,), a._shape, Label(name, (a, number)))
@@ -78,6 +75,8 @@ def _affine_if_scaled(result: Expression, factor_kind: int, other_kind: int) -> 
 
 
 def divide(a: Any, b: Any) -> Expression:
+    if isinstance(a, Expression) and (number := plain_number(b)):
+        return node(Combine((1 / number,)), (a,), a._shape, Label("/", (a, number)))
     a, b = as_expression(a), as_expression(b)
     shown = Label("/", (a, b))
     if isinstance(b, Constant) and not b._flat().all():
@@ -92,7 +91,7 @@ def divide(a: Any, b: Any) -> Expression:
 def total(x: Expression, axis: Any, keepdims: bool = False, shown: Label | None = None) -> Expression:
     """The sum over `axis`."""
     index, shape = build.columns(x, axis, keepdims)
-    rows = np.tile(np.arange(index.shape[1]), len(index))
+    rows = np.arange(index.size) % max(index.shape[1], 1)
     return node(SparseMap(index.ravel(), rows), (x,), shape, shown)
 
 
@@ -100,21 +99,38 @@ def transpose(x: Any, axes: Any = None) -> Expression:
     x = as_expression(x)
     if isinstance(x, Constant) and axes is None:
         return Constant(x._data.T)
-    shown = Label("T", (x,)) if axes is None else Label("transpose", (x, axes))
+    shown = Label("T", (x,)) if axes is None else build.label("transpose", x, axes)
     return build.rearranged([x], lambda parts: parts[0].transpose(axes), shown)
 
 
+def _block(x: Expression, parts: tuple[Any, ...]) -> Expression | None:
+    """x[i], x[i, j] and so on, if `parts` are whole numbers in range. Loops index this way, so it is direct."""
+    shape, first = x._shape, 0
+    if not 0 < len(parts) <= len(shape):
+        return None
+    for part, side in zip(parts, shape):
+        if not (type(part) is int or isinstance(part, np.integer)) or not -side <= part < side:
+            return None
+        first = first * side + int(part) % side
+    shape = shape[len(parts) :]
+    for side in shape:
+        first *= side
+    return node(Window(first), (x,), shape, Label("[]", (x, parts)))
+
+
 def index(x: Expression, key: Any) -> Expression:
-    shown = Label("[]", (x, key))
-    if type(key) is int and len(x._shape) == 1 and -x._size <= key < x._size:
-        return node(Window(key % x._size), (x,), (), shown)
+    if type(key) is int and len(x._shape) == 1 and 0 <= key < x._size:
+        return node(Window(key), (x,), (), Label("[]", (x, key)))
     parts = key if isinstance(key, tuple) else (key,)
+    if (block := _block(x, parts)) is not None:
+        return block
     if any(isinstance(part, Expression) or hasattr(part, "_select") for part in parts):
         raise ModelTypeError(f"An index of {x} cannot depend on a variable. Use lo.where to choose entries.")
     try:
-        return build.take(x, np.array(build.positions(x)[key]), shown)
+        chosen = np.array(build.positions(x)[key])
     except (IndexError, ValueError, TypeError) as error:
         raise ModelIndexError(f"Cannot index {x}, which has shape {x._shape}: {error}.") from None
+    return build.take(x, chosen, Label("[]", (x, printing.subscript(key))))
 
 
 def _as_triplets(matrix: Expression) -> tuple[Array, Array, Array] | None:

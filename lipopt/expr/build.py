@@ -11,9 +11,10 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import sparse
 
-from lipopt._errors import ModelError, ModelTypeError, ShapeWarning
+from lipopt._errors import LipoptError, ModelError, ModelTypeError, ShapeWarning
 from lipopt._matrices import Array
-from lipopt.expr.data import Shape, to_array, to_sparse
+from lipopt.expr import printing
+from lipopt.expr.data import Shape, plain_number, to_array, to_sparse
 from lipopt.expr.expression import AFFINE, CONSTANT, KINKED, SMOOTH, Expression, Label
 from lipopt.expr.leaves import Constant
 from lipopt.expr.ops.base import Columnwise, Op
@@ -24,21 +25,24 @@ PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def label(name: str, *operands: Any, **options: Any) -> Label:
-    """A label that shows only the options that are set."""
-    return Label(
-        name, operands, tuple((k, v) for k, v in options.items() if v is not None and v is not False)
-    )
+    """A label that shows only the options that are set, and keeps no list or array of the user's."""
+    kept = tuple([item if isinstance(item, Expression) else printing.setting(item) for item in operands])
+    chosen = [(k, printing.setting(v)) for k, v in options.items() if v is not None and v is not False]
+    return Label(name, kept, tuple(chosen))
 
 
 def node(op: Op, args: tuple[Expression, ...], shape: Shape, shown: Label | None = None) -> Expression:
     """Apply `op`, folding it away when every argument is data."""
-    kind = max([arg._kind for arg in args])
+    kind = CONSTANT
+    for arg in args:  # several times quicker than max() of a list, and every node comes this way
+        if arg._kind > kind:
+            kind = arg._kind
     if kind == CONSTANT:
         with np.errstate(all="ignore"):
             values = [arg._flat() for arg in args]  # type: ignore[attr-defined]
             return Constant(op.apply(values, math.prod(shape)).reshape(shape))
-    if kind >= AFFINE and isinstance(op, Columnwise):
-        kind = max(kind, KINKED if op.kinked or op.sampled else SMOOTH)
+    if AFFINE <= kind < KINKED and isinstance(op, Columnwise):
+        kind = KINKED if op.kinked or op.sampled else SMOOTH
     return Expression(op, args, shape, kind, shown)
 
 
@@ -49,18 +53,27 @@ def labelled(x: Expression, shown: Label) -> Expression:
     return Expression(x._op, x._args, x._shape, x._kind, shown)
 
 
-def _holds_expression(items: Any) -> bool:
+def holds_expression(items: Any) -> bool:
     if isinstance(items, list | tuple):
-        return any(_holds_expression(item) for item in items if type(item) is not float)
+        return any(holds_expression(item) for item in items if type(item) is not float)
     if isinstance(items, np.ndarray) and items.dtype == object:
         return any(isinstance(item, Expression) for item in items.flat)
     return isinstance(items, Expression)
+
+
+def not_a_number(comparison: object) -> ModelTypeError:
+    return ModelTypeError(
+        f"The comparison {comparison} is not a number. Use lo.where(comparison, a, b), or give it to Problem "
+        "as a constraint."
+    )
 
 
 def as_expression(item: Any) -> Expression:
     """`item` as an expression. Data is checked and copied, and a list that holds expressions is stacked."""
     if isinstance(item, Expression):
         return item
+    if (number := plain_number(item)) is not None:
+        return Constant(np.array(number))
     if sparse.issparse(item) and item.ndim == 2:
         return Constant(to_sparse(item))
     if hasattr(item, "__next__"):
@@ -68,15 +81,21 @@ def as_expression(item: Any) -> Expression:
     elif hasattr(item, "to_numpy"):
         item = item.to_numpy()
     if hasattr(item, "_select"):
-        raise ModelTypeError(
-            f"The comparison {item} is not a number. Use lo.where(comparison, a, b), or give it to Problem "
-            "as a constraint."
-        )
-    if not _holds_expression(item):
+        raise not_a_number(item)
+    if not holds_expression(item):
         return Constant(to_array(item))
     if isinstance(item, np.ndarray):
         return as_expression(item.tolist())
-    parts = [as_expression(part) for part in item]
+    return _stacked(item)
+
+
+def _stacked(items: Sequence[Any]) -> Expression:
+    parts: list[Expression] = []
+    try:
+        for item in items:
+            parts.append(as_expression(item))
+    except LipoptError as error:
+        raise type(error)(f"The list has a fault at index {len(parts)}. {error}") from None
     shown = Label("list", tuple(parts))
     if not any(part._shape for part in parts):
         return node(SparseMap(np.arange(len(parts))), tuple(parts), (len(parts),), shown)
@@ -103,7 +122,7 @@ def rearranged(parts: Sequence[Expression], rule: Callable[[list[Array]], Any], 
     starts = np.cumsum([0] + [part._size for part in parts])
     try:
         index = np.asarray(rule([positions(part) + start for part, start in zip(parts, starts)]))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, IndexError) as error:
         shapes = ", ".join(map(str, dict.fromkeys(part._shape for part in parts))) or "an empty list"
         raise ModelError(f"{shown.name} cannot take shape {shapes}: {error}.") from None
     if len(parts) == 1:
@@ -151,20 +170,28 @@ def broadcast(args: Sequence[Expression], name: str) -> tuple[Expression, ...]:
 
 def elementwise(op: Op, name: str, *operands: Any) -> Expression:
     """Apply `op` entry by entry."""
-    args = [as_expression(operand) for operand in operands]
-    spread_args = broadcast(args, name)
-    return node(op, spread_args, spread_args[0]._shape, Label(name, tuple(args)))
+    args = operands
+    for operand in operands:
+        if not isinstance(operand, Expression) or operand._shape != operands[0]._shape:
+            operands = tuple(map(as_expression, operands))
+            args = broadcast(operands, name)
+            break
+    return node(op, args, args[0]._shape, Label(name, operands))
 
 
 def axes_of(x: Expression, axis: Any) -> tuple[int, ...]:
+    if axis is None:
+        return tuple(range(x.ndim))
     try:
-        return normalize_axis_tuple(tuple(range(x.ndim)) if axis is None else axis, x.ndim)
+        return normalize_axis_tuple(axis, x.ndim)
     except (ValueError, TypeError):
         raise ModelError(f"axis={axis!r} does not fit {x}, which has shape {x._shape}.") from None
 
 
 def columns(x: Expression, axis: Any, keepdims: bool) -> tuple[Array, Shape]:
     """The positions of `x` as a table with a column for each result of a reduction, and the result's shape."""
+    if axis is None:
+        return positions(x).reshape(x._size, 1), (1,) * x.ndim if keepdims else ()
     axes = axes_of(x, axis)
     kept = [a for a in range(x.ndim) if a not in axes]
     shape = tuple(1 if a in axes else side for a, side in enumerate(x._shape) if keepdims or a in kept)
@@ -180,6 +207,8 @@ def reduced(
     index, shape = columns(x, axis, keepdims)
     if len(index) == 0:
         raise ModelError(f"{name} needs at least one entry, but its argument has shape {x._shape}.")
+    if index.size == 0:
+        return Constant(np.zeros(shape))
     return reshaped(rule(take(x, index)), shape, label(name, x, *extra, axis=axis, keepdims=keepdims))
 
 

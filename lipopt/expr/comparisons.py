@@ -7,10 +7,16 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt.expr import algebra, build, latex, printing
+from lipopt.expr import algebra, build, dispatch, latex, printing
 from lipopt.expr.expression import Expression, Label
 from lipopt.expr.leaves import shaped
 from lipopt.expr.ops.kinks import Where
+
+LOGICAL: dict[np.ufunc, str] = {
+    **dict.fromkeys((np.logical_and, np.bitwise_and), "&"),
+    **dict.fromkeys((np.logical_or, np.bitwise_or), "|"),
+    **dict.fromkeys((np.logical_not, np.invert), "~"),
+}
 
 
 def no_truth_value(item: object) -> ModelTypeError:
@@ -25,7 +31,7 @@ def no_truth_value(item: object) -> ModelTypeError:
 class Condition:
     """What `where` chooses by. Combine conditions with `&`, `|` and `~`."""
 
-    __array_ufunc__ = None  # so that `mask & condition` reaches __rand__
+    __pandas_priority__ = Expression.__pandas_priority__
 
     def _select(self, a: Expression, b: Expression) -> Expression:
         """`a` where the condition holds, and `b` elsewhere."""
@@ -34,6 +40,21 @@ class Condition:
     def _shown(self) -> Expression:
         """A node that only prints as the condition."""
         raise NotImplementedError
+
+    def _refuse_arithmetic(self, *others: Any) -> NoReturn:
+        raise build.not_a_number(self)
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __float__ = _refuse_arithmetic
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Condition:
+        if ufunc not in LOGICAL or method != "__call__":
+            self._refuse_arithmetic()
+        return _Logic(LOGICAL[ufunc], *map(as_condition, inputs))
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function is not np.where:
+            self._refuse_arithmetic()
+        return dispatch.call_function(function, args, options)
 
     def __and__(self, other: Any) -> Condition:
         return _Logic("&", self, as_condition(other))
@@ -64,16 +85,26 @@ class _Logic(Condition):
     def __init__(self, name: str, *parts: Condition) -> None:
         self._name = name
         self._parts = parts
+        self._caption = _caption(name, *(part._shown() for part in parts))
 
     def _select(self, a: Expression, b: Expression) -> Expression:
-        first, last = self._parts[0], self._parts[-1]
-        if self._name == "~":
-            return first._select(b, a)
-        inner = last._select(a, b)
-        return first._select(inner, b) if self._name == "&" else first._select(a, inner)
+        """(p & q) picks where(p, where(q, a, b), b). A waiting branch of None is the latest result."""
+        result = a
+        waiting: list[tuple[Condition, Expression | None, Expression | None]] = [(self, a, b)]
+        while waiting:
+            condition, yes, no = waiting.pop()
+            a, b = result if yes is None else yes, result if no is None else no
+            if not isinstance(condition, _Logic):
+                result = condition._select(a, b)
+            elif condition._name == "~":
+                waiting.append((condition._parts[0], b, a))
+            else:
+                first, last = condition._parts
+                waiting += [(first, None, b) if condition._name == "&" else (first, a, None), (last, a, b)]
+        return result
 
     def _shown(self) -> Expression:
-        return _caption(self._name, *(part._shown() for part in self._parts))
+        return self._caption
 
 
 class _Mask(Condition):

@@ -2,6 +2,7 @@
 
 import numbers
 import operator
+import sys
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,13 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array, Matrix
 
 Shape = tuple[int, ...]
+
+LARGEST = sys.float_info.max
+
+
+def plain_number(item: Any) -> float | None:
+    """`item` if it is a single finite number. Loops over scalars meet these most, so they skip the checks."""
+    return float(item) if isinstance(item, (float, int)) and -LARGEST <= item <= LARGEST else None
 
 
 def _at(index: Any) -> str:
@@ -48,6 +56,8 @@ def _real(data: Any, what: str) -> Array:
         for index, item in np.ndenumerate(items):
             if not isinstance(item, numbers.Real | np.bool_ | Decimal) or isinstance(item, np.timedelta64):
                 raise _not_real(what, item, index)
+            if isinstance(item, int) and plain_number(item) is None:
+                raise _not_finite(what, "an integer too large for a float", index)
     return np.array(array.real, dtype=float, order="C")
 
 
@@ -101,9 +111,9 @@ def to_number(value: Any, what: str, *, allow_infinite: bool = False) -> float:
     return float(to_array(value, what, allow_infinite=allow_infinite).item())
 
 
-def to_count(value: Any, what: str, low: int, high: float = np.inf) -> int:
+def to_count(value: Any, what: str, low: float, high: float = np.inf) -> int:
     number = to_number(value, what)
     if number != int(number) or not low <= number <= high:
-        limits = f"from {low} to {high}" if high < np.inf else f"of at least {low}"
-        raise ModelError(f"{what} must be a whole number {limits}, not {value}.")
+        limits = f" from {low} to {high}" if high < np.inf else f" of at least {low}" * (low > -np.inf)
+        raise ModelError(f"{what} must be a whole number{limits}, not {value}.")
     return int(number)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lipopt._errors import ModelTypeError
+from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import algebra, build, pandas_support
 from lipopt.expr.atoms import elementwise, linear, reductions, smooth
@@ -83,6 +83,8 @@ def _moving(function: Atom) -> Atom:
     """A NumPy function that only moves the entries of its first argument."""
 
     def atom(x: Any, *args: Any, **options: Any) -> Expression:
+        if build.holds_expression([*args, *options.values()]):
+            raise ModelTypeError(f"Only the first argument of np.{function.__name__} can be an expression.")
         x = as_expression(x)
         shown = label(function.__name__, x, *args, **options)
         return build.rearranged([x], lambda parts: function(parts[0], *args, **options), shown)
@@ -97,6 +99,37 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 def _column_stack(parts: Any) -> Expression:
     arrays = map(as_expression, parts)
     return linear.hstack([part if part.ndim == 2 else part.reshape(-1, 1) for part in arrays])
+
+
+def _variance(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
+    squares = smooth.sum_squares(a - linear.mean(a, axis=axis, keepdims=True), axis=axis, keepdims=keepdims)
+    return squares / (a.size // max(squares.size, 1) - ddof)
+
+
+def _deviation(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
+    return smooth.sqrt(_variance(a, axis, ddof=ddof, keepdims=keepdims))
+
+
+def _range(a: Any, *, axis: Any, keepdims: bool) -> Expression:
+    return reductions.max(a, axis=axis, keepdims=keepdims) - reductions.min(a, axis=axis, keepdims=keepdims)
+
+
+def _polyval(p: Any, x: Any) -> Expression:
+    x = as_expression(x)
+    return functools.reduce(
+        lambda total, c: total * x + c, as_expression(p), as_expression(np.zeros(x.shape))
+    )
+
+
+def _inner(a: Any, b: Any) -> Expression:
+    b = as_expression(b)
+    if b.ndim > 2:
+        raise ModelError(f"np.inner takes up to two axes, not shape {b.shape}. Use @ for stacks of matrices.")
+    return linear.dot(a, b.T)
+
+
+def _triangle(function: Atom) -> Atom:
+    return lambda m, k=0: elementwise.where(function(np.ones(m.shape), k), m, 0.0)
 
 
 MOVERS = (
@@ -127,6 +160,15 @@ FUNCTIONS: dict[Atom, Atom] = {
     np.trace: linear.trace,
     np.outer: linear.outer,
     np.dot: linear.dot,
+    np.inner: _inner,
+    np.vdot: lambda a, b: linear.reshape(a, -1) @ linear.reshape(b, -1),
+    np.append: lambda arr, values, axis=None: linear.concatenate([arr, values], axis=axis),
+    np.var: _variance,
+    np.std: _deviation,
+    np.ptp: _reducing(_range),
+    np.polyval: _polyval,
+    np.triu: _triangle(np.triu),
+    np.tril: _triangle(np.tril),
     np.clip: _clip,
     np.where: elementwise.where,
     np.interp: elementwise.interp,
@@ -150,7 +192,8 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: d
     # `array += x` arrives with out=(array,). The name is rebound to the result and the array left alone.
     if "out" in options and options["out"][0] is inputs[0]:
         del options["out"]
-    if ufunc not in UFUNCS or method != "__call__":
+        options.pop("axes", None)  # which `array @= x` adds
+    if method != "__call__" or ufunc not in UFUNCS:
         raise _no_atom(ufunc.__name__ + ("" if method == "__call__" else f".{method}"))
     if options:
         raise ModelTypeError(f"np.{ufunc.__name__} of an expression takes no {min(options)}=. Leave it out.")
@@ -171,15 +214,26 @@ def call_function(function: Atom, args: tuple[Any, ...], options: dict[str, Any]
     return atom(*args, **options)
 
 
-def as_opaque_array(x: Expression, dtype: Any) -> Array:
-    """`x` alone in an array with no axes, which tells SciPy's sparse matrices to let `x` do the work."""
+def as_object_array(x: Expression, dtype: Any) -> Array:
+    """The entries of `x` as scalar expressions, for code that NumPy does not dispatch, such as `A.dot(x)`.
+
+    Three libraries ask for an array when they should step aside, and only the caller's name tells them apart.
+    """
     if dtype is not None and np.dtype(dtype) != object:
         float(x)
-    if sys._getframe(2).f_globals.get("__name__") in ("pandas.core.frame", "pandas.core.series"):
+    caller = sys._getframe(2).f_globals.get("__name__", "")
+    if caller in ("pandas.core.frame", "pandas.core.series"):
         pandas_support.enable_matmul()
         raise ModelTypeError(
             f"pandas cannot take the expression {x} here. Call .to_numpy() on the data first."
         )
-    holder = np.empty((), dtype=object)
-    holder[()] = x
+    if caller.startswith("numpy.ma."):
+        raise ModelTypeError(
+            f"A masked array cannot take the expression {x}. Drop or fill its masked entries first, with "
+            ".compressed() or .filled(), or pass it through lo.as_expression."
+        )
+    # An object with no axes tells SciPy's sparse matrices to let `x` do the work.
+    holder = np.empty(() if caller.startswith("scipy.sparse.") else x.shape, dtype=object)
+    for place in np.ndindex(holder.shape):
+        holder[place] = x[place] if place else x
     return holder

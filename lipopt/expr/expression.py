@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -29,7 +29,7 @@ class Label(NamedTuple):
 
     name: str
     operands: tuple[Any, ...]
-    options: tuple[tuple[str, Any], ...] = ()
+    options: tuple[tuple[str, str], ...] = ()
 
 
 class Expression:
@@ -46,7 +46,7 @@ class Expression:
         self._op = op
         self._args = args
         self._shape = shape
-        self._size = math.prod(shape)
+        self._size = math.prod(shape) if shape else 1
         self._kind = kind
         self._label = label
         self._positions: Array | None = None
@@ -86,15 +86,32 @@ class Expression:
 
         return subdifferential(self, x, epsilon)
 
-    def to_sympy(self) -> Any:
-        """The expression in SymPy: a SymPy expression for a scalar, else an array of them."""
+    def to_sympy(self, symbols: Mapping[Any, Any] | None = None) -> Any:
+        """The expression in SymPy: a SymPy expression for a scalar, else an array of them.
+
+        `symbols` maps SymPy symbols to variables, parameters or their entries, as `from_sympy` returns it.
+        Any other gets a real symbol of its own name, such as x, x_0 or X_0_1.
+        """
         from lipopt.expr.symbolic import to_sympy
 
-        return to_sympy(self)
+        return to_sympy(self, symbols or {})
 
     @property
     def T(self) -> Expression:
         return algebra.transpose(self)
+
+    def transpose(self, *axes: Any) -> Expression:
+        return algebra.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    def squeeze(self, axis: Any = None) -> Expression:
+        return dispatch.FUNCTIONS[np.squeeze](self, axis=axis)
+
+    def diagonal(self, offset: int = 0) -> Expression:
+        return dispatch.FUNCTIONS[np.diagonal](self, offset=offset or False)
+
+    def copy(self) -> Expression:
+        """The expression itself, since it never changes."""
+        return self
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
         return linear.reshape(self, shape[0] if len(shape) == 1 else shape, order=order)
@@ -115,6 +132,18 @@ class Expression:
 
     def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         return reductions.min(self, axis=axis, keepdims=keepdims)
+
+    def prod(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return smooth.prod(self, axis=axis, keepdims=keepdims)
+
+    def cumsum(self, axis: int | None = None) -> Expression:
+        return linear.cumsum(self, axis=axis)
+
+    def trace(self) -> Expression:
+        return linear.trace(self)
+
+    def clip(self, min: Any = None, max: Any = None) -> Expression:
+        return elementwise.clip(self, min, max)
 
     def dot(self, other: Any) -> Expression:
         return linear.dot(self, other)
@@ -167,6 +196,24 @@ class Expression:
     def __getitem__(self, key: Any) -> Expression:
         return algebra.index(self, key)
 
+    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+        raise ModelTypeError(
+            f"{self} is a formula, so its entries cannot be assigned. Build a new one with lo.stack or "
+            "lo.where, fix an entry with a constraint, or set a variable's .value."
+        )
+
+    def __xor__(self, other: Any) -> NoReturn:
+        raise ModelTypeError("In Python `^` is not a power. Write ** instead.")
+
+    __rxor__ = __xor__
+
+    def __floordiv__(self, other: Any = None) -> NoReturn:
+        raise ModelTypeError(
+            f"Rounding, // and % jump, so they cannot take {self}. Round its .value instead."
+        )
+
+    __rfloordiv__ = __mod__ = __rmod__ = __round__ = __floor__ = __ceil__ = __floordiv__
+
     def __len__(self) -> int:
         if not self._shape:
             raise ModelTypeError(f"{self} is a scalar, so it has no length and no entries to loop over.")
@@ -208,7 +255,7 @@ class Expression:
     __int__ = __complex__ = __float__
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return dispatch.as_opaque_array(self, dtype)
+        return dispatch.as_object_array(self, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return dispatch.call_ufunc(ufunc, method, inputs, options)

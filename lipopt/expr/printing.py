@@ -1,6 +1,7 @@
 """Expressions as readable text, and the walk that LaTeX shares."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,25 @@ INFIX = {
     "**": POWER,
 }
 
+
+@dataclass(frozen=True)
+class Opening:
+    """Opens a bracket. `mend` closes it if the formula is cut inside."""
+
+    text: str
+    mend: str
+
+
+@dataclass(frozen=True)
+class Closing:
+    """Closes a bracket. If it also opens the next, as between the halves of a fraction, `reopens` mends that."""
+
+    text: str
+    reopens: str = ""
+
+
 # Text, or an operand with the weakest binding that it may have without brackets.
-Token = str | tuple[Any, int]
+Token = str | Opening | Closing | tuple[Any, int]
 Layout = Callable[[Any], tuple[int, list[Token]]]
 
 
@@ -35,20 +53,29 @@ def written(item: Any) -> Any:
     return item
 
 
-def render(root: Any, layout: Layout, brackets: tuple[str, str], limit: int) -> tuple[str, bool]:
-    """The tokens of `root`, joined, and whether they were cut after `limit` characters."""
+def fenced(left: str, tokens: list[Token], right: str) -> list[Token]:
+    return [Opening(left, right), *tokens, Closing(right)]
+
+
+def render(root: Any, layout: Layout, brackets: tuple[str, str], limit: int, dots: str) -> str:
+    """The tokens of `root`, joined. After `limit` characters come `dots`, and every open bracket is closed."""
     text: list[str] = []
+    mends: list[str] = []
     length = 0
     stack: list[Token] = [(root, RELATION)]
     while stack and length <= limit:
         token = stack.pop()
-        if isinstance(token, str):
-            text.append(token)
-            length += len(token)
+        if isinstance(token, tuple):
+            binding, tokens = layout(written(token[0]))
+            stack.extend(reversed(fenced(brackets[0], tokens, brackets[1]) if binding < token[1] else tokens))
             continue
-        binding, tokens = layout(written(token[0]))
-        stack.extend(reversed([brackets[0], *tokens, brackets[1]] if binding < token[1] else tokens))
-    return "".join(text), bool(stack)
+        if isinstance(token, Opening):
+            mends.append(token.mend)
+        elif isinstance(token, Closing):
+            mends[-1:] = [token.reopens] if token.reopens else []
+        text.append(token if isinstance(token, str) else token.text)
+        length += len(text[-1])
+    return "".join([*text, dots, *reversed(mends)] if stack else text)
 
 
 def number(value: float) -> str:
@@ -57,7 +84,7 @@ def number(value: float) -> str:
 
 def joined(items: Any, separator: str = ", ") -> list[Token]:
     tokens: list[Token] = []
-    for item in items:
+    for item in items[:MAX_CHARACTERS]:  # no more can be shown
         tokens += [separator, (item, RELATION)]
     return tokens[1:]
 
@@ -67,10 +94,14 @@ def infix(shown: Label, symbol: str) -> tuple[int, list[Token]]:
     left, right = shown.operands
     if shown.name == "**":
         return binding, [(left, ATOM), symbol, (right, SIGN)]
+    if binding == LOGIC and isinstance(inner := written(left), Expression) and inner._label is not None:
+        return binding, [(left, binding + (inner._label.name != shown.name)), symbol, (right, binding + 1)]
     return binding, [(left, binding), symbol, (right, binding + (shown.name != "+"))]
 
 
 def subscript(key: Any) -> str:
+    if isinstance(key, str):  # written already
+        return key
     if isinstance(key, tuple):
         return ", ".join(map(subscript, key)) or "()"
     if isinstance(key, slice):
@@ -81,6 +112,15 @@ def subscript(key: Any) -> str:
     return str(np.asarray(key).tolist()) if np.size(key) <= MAX_ENTRIES else f"<{np.size(key)} indices>"
 
 
+def setting(item: Any) -> str:
+    """An argument that is no expression, such as an axis or a shape. As text, it cannot change later."""
+    if item is None or isinstance(item, str | int | float | slice):
+        return repr(item.item() if isinstance(item, np.generic) else item)
+    if isinstance(item, tuple) and len(item) <= MAX_ENTRIES:
+        return f"({', '.join(map(setting, item))}{',' * (len(item) == 1)})"
+    return subscript(np.asarray(item, dtype=object))
+
+
 def _listed(data: Any) -> str:
     return f"[{', '.join(map(_listed, data))}]" if isinstance(data, list) else number(data)
 
@@ -89,7 +129,7 @@ def _layout(item: Any) -> tuple[int, list[Token]]:
     if isinstance(item, Named):
         return ATOM, [item._name]
     if isinstance(item, Constant):
-        if item._size > MAX_ENTRIES:
+        if not 0 < item._size <= MAX_ENTRIES:
             kind = "array" if is_dense(item._data) else "sparse"
             return ATOM, [f"<{kind} {'x'.join(map(str, item._shape))}>"]
         item = np.asarray(item.value).tolist()
@@ -98,7 +138,7 @@ def _layout(item: Any) -> tuple[int, list[Token]]:
     if isinstance(item, float | int):
         return SIGN if item < 0 else ATOM, [number(item)]
     if not isinstance(item, Expression):
-        return ATOM, [repr(item)]
+        return ATOM, [str(item)]
     shown = item._label
     assert shown is not None
     first = shown.operands[0]
@@ -109,11 +149,10 @@ def _layout(item: Any) -> tuple[int, list[Token]]:
     if shown.name in ("T", "[]"):
         return ATOM, [(first, ATOM), ".T" if shown.name == "T" else f"[{subscript(shown.operands[1])}]"]
     if shown.name == "list":
-        return ATOM, ["[", *joined(shown.operands), "]"]
-    options = [f", {key}={value!r}" for key, value in shown.options]
-    return ATOM, [shown.name.removeprefix(USER_NAME), "(", *joined(shown.operands), *options, ")"]
+        return ATOM, fenced("[", joined(shown.operands), "]")
+    options = [f", {key}={value}" for key, value in shown.options]
+    return ATOM, [shown.name.removeprefix(USER_NAME), *fenced("(", [*joined(shown.operands), *options], ")")]
 
 
 def to_text(root: Expression) -> str:
-    text, cut = render(root, _layout, ("(", ")"), MAX_CHARACTERS)
-    return text + " ..." if cut else text
+    return render(root, _layout, ("(", ")"), MAX_CHARACTERS, " ...")

@@ -1,11 +1,13 @@
 """Elementwise kinks."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import algebra, build, comparisons
+from lipopt.expr.atoms import linear
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_array
 from lipopt.expr.expression import Expression
@@ -32,7 +34,7 @@ def neg(x: Any) -> Expression:
 
 
 def _operands(name: str, args: tuple[Any, ...]) -> list[Expression]:
-    if len(args) == 1 and isinstance(args[0], list | tuple):
+    if len(args) == 1 and isinstance(args[0], list | tuple | Iterator):
         args = tuple(args[0])
     elif len(args) < 2:
         raise ModelTypeError(
@@ -44,7 +46,7 @@ def _operands(name: str, args: tuple[Any, ...]) -> list[Expression]:
 
 
 def _is_zero(x: Expression) -> bool:
-    return isinstance(x, Constant) and not x.shape and x._data == 0
+    return isinstance(x, Constant) and not x.shape and x.value == 0
 
 
 def _largest(args: list[Expression], name: str) -> Expression:
@@ -67,17 +69,27 @@ def minimum(*args: Any) -> Expression:
     return labelled(-_largest([-x for x in operands], "minimum"), label("minimum", *operands))
 
 
+def _limited(
+    x: Expression, limit: Any, open_end: float, combine: Callable[..., Expression]
+) -> tuple[Expression, Expression | None]:
+    """`x` held to one side of a clip, and that side as it is printed."""
+    if limit is None or (isinstance(limit, float) and limit == open_end):
+        return x, None
+    if isinstance(limit, Expression | float | int) or build.holds_expression(limit):
+        limit = as_expression(limit)
+        return combine(x, limit), limit
+    data = to_array(limit, "A limit of clip", allow_infinite=True)
+    is_open = data == open_end
+    closed = combine(x, np.where(is_open, 0.0, data))
+    return where(is_open, x, closed) if is_open.any() else closed, Constant(data)
+
+
 def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
-    """`x` limited to [lower, upper]. A side that is None or an infinite number is open."""
-    result = x = as_expression(x)
-    shown = []
-    for limit, open_end, combine in ((lower, -np.inf, maximum), (upper, np.inf, minimum)):
-        if limit is None or (isinstance(limit, float) and limit == open_end):
-            shown.append(None)
-        else:
-            shown.append(as_expression(limit))
-            result = combine(result, shown[-1])
-    return labelled(result, label("clip", x, *shown))
+    """`x` limited to [lower, upper]. A side is open where it is None or infinite."""
+    x = as_expression(x)
+    raised, lower = _limited(x, lower, -np.inf, maximum)
+    result, upper = _limited(raised, upper, np.inf, minimum)
+    return labelled(result, label("clip", x, lower, upper))
 
 
 def where(condition: Any, a: Any, b: Any) -> Expression:
@@ -95,7 +107,7 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
         )
     for first in np.flatnonzero(np.diff(knots) <= 0)[:1]:
         raise ModelError(f"xp must increase, but does not at index {first + 1}. Sort it and drop repeats.")
-    slopes = as_expression([0.0, *((heights[1:] - heights[:-1]) / np.diff(knots)), 0.0])
+    slopes = linear.hstack([0.0, linear.diff(heights) / np.diff(knots), 0.0])
     bends = pos(build.reshaped(x, (x.size, 1)) - knots[None, :]) @ (slopes[1:] - slopes[:-1])
     return build.reshaped(heights[0] + bends, x.shape, label("interp", x, Constant(knots), heights))
 

@@ -27,6 +27,8 @@ def mean(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
 def cumsum(x: Any, *, axis: int | None = None) -> Expression:
     """Running sums. Without `axis`, over the flattened entries."""
     x = as_expression(x)
+    if isinstance(axis, tuple | list):
+        raise ModelError(f"cumsum runs along one axis, not {axis}. Apply it once for each.")
     index, _ = build.columns(x, axis, False)
     if not x.size:
         return build.reshaped(x, (0,) if axis is None else x.shape)
@@ -56,7 +58,7 @@ def _joined(join: Callable[..., Any], parts: Any, **options: Any) -> Expression:
     if not parts:
         raise ModelError(f"{join.__name__} needs at least one expression, but the list is empty.")
     listed = Expression(build.WHOLE, (parts[0],), (), 0, Label("list", tuple(parts)))
-    shown = label(join.__name__, listed, **{key: value or None for key, value in options.items()})
+    shown = Label(join.__name__, (listed,), tuple((k, repr(v)) for k, v in options.items() if v != 0))
     return build.rearranged(parts, lambda indices: join(indices, **options), shown)
 
 
@@ -82,7 +84,7 @@ def concatenate(parts: Any, *, axis: int | None = 0) -> Expression:
 
 def diag(x: Any, k: int = 0) -> Expression:
     """Diagonal `k` of a matrix, or the matrix that has a vector there."""
-    x = as_expression(x)
+    x, k = as_expression(x), to_count(k, "The diagonal k of diag", -np.inf)
     shown = label("diag", x, k=k or None)
     if x.ndim != 1:
         return build.rearranged([x], lambda parts: np.diag(parts[0], k), shown)

@@ -1,5 +1,6 @@
 """Kinks that reduce an axis: extremes, order statistics and norms."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -85,14 +86,22 @@ def norm1(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
     return algebra.total(elementwise.abs(x), axis, keepdims, label("norm1", x, axis=axis, keepdims=keepdims))
 
 
+def _norm(
+    rule: Callable[[Expression], Expression], name: str, x: Any, axis: Any, keepdims: bool
+) -> Expression:
+    """A reduction that is zero when there are no entries."""
+    x = as_expression(x)
+    return reduced(rule, name, x, axis, keepdims) if x.size else norm1(x, axis=axis, keepdims=keepdims)
+
+
 def norm2(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
     """The root of the sum of the squared entries."""
-    return reduced(roots.euclidean, "norm2", x, axis, keepdims)
+    return _norm(roots.euclidean, "norm2", x, axis, keepdims)
 
 
 def norm_inf(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
     """The largest absolute value of an entry."""
-    return reduced(lambda table: _largest(elementwise.abs(table)), "norm_inf", x, axis, keepdims)
+    return _norm(lambda table: _largest(elementwise.abs(table)), "norm_inf", x, axis, keepdims)
 
 
 def _vector_norm(x: Expression, order: Any, axis: Any) -> Expression:
@@ -103,7 +112,7 @@ def _vector_norm(x: Expression, order: Any, axis: Any) -> Expression:
         raise ModelError(f"A vector norm needs ord >= 1, not {order}: below that it is not Lipschitz.")
     if p in (1, 2, np.inf):
         return {1: norm1, 2: norm2, np.inf: norm_inf}[p](x, axis=axis)
-    return reduced(lambda table: down_columns(PNorm(p), table), "norm", x, axis, False)
+    return _norm(lambda table: down_columns(PNorm(p), table), "norm", x, axis, False)
 
 
 def _matrix_norm(x: Expression, order: Any, axes: tuple[int, ...]) -> Expression:

@@ -9,6 +9,7 @@ from lipopt._errors import ModelError
 from lipopt.expr import algebra, build
 from lipopt.expr.atoms import linear, roots
 from lipopt.expr.build import as_expression, label, labelled
+from lipopt.expr.data import plain_number
 from lipopt.expr.expression import Expression, Label
 from lipopt.expr.leaves import Constant
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power, Shift
@@ -41,7 +42,7 @@ softplus = _atom("softplus", "log(1 + exp(x)), without overflow.")
 def power(x: Any, p: Any) -> Expression:
     """x ** p. Either may be variable."""
     x = as_expression(x)
-    number = algebra.plain_number(p)
+    number = plain_number(p)
     if number is None:
         p = as_expression(p)
         if not isinstance(p, Constant) or p.shape:

@@ -185,9 +185,9 @@ class GeneralPower(Columnwise):
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         base, p, sign, log = self._parts(z)
         return [
-            (0, 0, sign * p * (p - 1) * base ** (p - 2)),
-            (0, 1, base ** (p - 1) * (1 + p * log)),
-            (1, 1, u * log * log),
+            (0, 0, product(sign * p * (p - 1), base ** (p - 2))),
+            (0, 1, product(base ** (p - 1), 1 + p * log)),
+            (1, 1, product(u, log * log)),
         ]
 
 
