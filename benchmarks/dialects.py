@@ -1,0 +1,60 @@
+"""The functions that a benchmark's formula may call, so that one formula serves every library.
+
+A formula takes a dialect `m` and a flat vector `x`. Beside the shared names below, it has `multiply`
+(elementwise), `dot` (data matrix times vector) and `abs_as_is`, an abs that the model does not increase with
+and that therefore has no epigraph form.
+"""
+
+import operator
+from functools import reduce
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+import lipopt as lo
+
+_SHARED = ("abs", "max", "maximum", "min", "sum", "exp", "log1p", "power", "hstack")
+_TRIGONOMETRIC = ("sin", "cos", "sinh")
+_REDUCTIONS = ("norm1", "norm_inf", "sum_squares", "sum_smallest", "tv")
+
+
+class Refused(Exception):
+    """A library does not accept a model."""
+
+
+def _dialect(library: Any, names: tuple[str, ...], **own: Any) -> SimpleNamespace:
+    common = {"multiply": operator.mul, "dot": operator.matmul, "abs_as_is": library.abs}
+    return SimpleNamespace(**common | {name: getattr(library, name) for name in names} | own)
+
+
+LIPOPT = _dialect(lo, (*_SHARED, *_TRIGONOMETRIC, *_REDUCTIONS, "signed_power", "reshape"))
+
+NUMPY = _dialect(
+    np,
+    (*_SHARED, *_TRIGONOMETRIC, "reshape"),
+    maximum=lambda *pieces: reduce(np.maximum, pieces),
+    norm1=lambda z: np.abs(z).sum(),
+    norm_inf=lambda z: np.abs(z).max(),
+    sum_squares=lambda z: np.sum(z**2),
+    sum_smallest=lambda z, k: np.sort(z)[:k].sum(),
+    signed_power=lambda z, p: np.sign(z) * np.abs(z) ** p,
+    tv=lambda u: np.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]).sum(),
+)
+
+
+def _no_such_atom(*_: Any) -> Any:
+    raise Refused("no such atom")
+
+
+def cvxpy_dialect() -> SimpleNamespace:
+    import cvxpy as cp
+
+    return _dialect(
+        cp,
+        (*_SHARED, *_REDUCTIONS, "multiply"),
+        **{name: getattr(cp.nlp, name) for name in _TRIGONOMETRIC},
+        reshape=lambda z, shape: cp.reshape(z, shape, order="C"),
+        power=lambda z, p: cp.power(z, p) if np.isscalar(p) else _no_such_atom(),
+        signed_power=_no_such_atom,
+    )
