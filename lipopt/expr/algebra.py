@@ -104,7 +104,7 @@ def transpose(x: Any, axes: Any = None) -> Expression:
 
 
 def _block(x: Expression, parts: tuple[Any, ...]) -> Expression | None:
-    """x[i], x[i, j] and so on, if `parts` are whole numbers in range. Loops index this way, so it is direct."""
+    """x[i], x[i, j] and so on, if `parts` are whole numbers in range: the quick way for loops."""
     shape, first = x._shape, 0
     if not 0 < len(parts) <= len(shape):
         return None

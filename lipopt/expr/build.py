@@ -189,7 +189,7 @@ def axes_of(x: Expression, axis: Any) -> tuple[int, ...]:
 
 
 def columns(x: Expression, axis: Any, keepdims: bool) -> tuple[Array, Shape]:
-    """The positions of `x` as a table with a column for each result of a reduction, and the result's shape."""
+    """The positions of `x` as a table with a column for each result of a reduction, and their shape."""
     if axis is None:
         return positions(x).reshape(x._size, 1), (1,) * x.ndim if keepdims else ()
     axes = axes_of(x, axis)

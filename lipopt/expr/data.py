@@ -106,7 +106,7 @@ def fit(data: Any, shape: Shape, what: str, *, allow_infinite: bool = False) -> 
 
 
 def to_number(value: Any, what: str, *, allow_infinite: bool = False) -> float:
-    if not isinstance(value, numbers.Real | np.ndarray) or np.size(value) != 1:
+    if not isinstance(value, numbers.Real | np.ndarray) or np.asarray(value).size != 1:
         raise ModelTypeError(f"{what} must be a single number, not {type(value).__name__}.")
     return float(to_array(value, what, allow_infinite=allow_infinite).item())
 

@@ -16,7 +16,8 @@ _serials = itertools.count(1)
 
 def shaped(flat: Array, shape: Shape) -> Any:
     """A value as users get it: a float for a scalar, else an array of their own."""
-    return np.array(flat, dtype=float).reshape(shape) if shape else float(flat[0])
+    own = np.asarray(flat, dtype=float) + 0.0  # which also turns -0.0 into 0.0
+    return own.reshape(shape) if shape else float(own[0])
 
 
 class Constant(Expression):

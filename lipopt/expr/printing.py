@@ -35,7 +35,7 @@ class Opening:
 
 @dataclass(frozen=True)
 class Closing:
-    """Closes a bracket. If it also opens the next, as between the halves of a fraction, `reopens` mends that."""
+    """Closes a bracket. If it also opens the next, as in a fraction, `reopens` mends that one."""
 
     text: str
     reopens: str = ""
@@ -58,7 +58,7 @@ def fenced(left: str, tokens: list[Token], right: str) -> list[Token]:
 
 
 def render(root: Any, layout: Layout, brackets: tuple[str, str], limit: int, dots: str) -> str:
-    """The tokens of `root`, joined. After `limit` characters come `dots`, and every open bracket is closed."""
+    """The tokens of `root`, joined. After `limit` characters come `dots` and the closing brackets."""
     text: list[str] = []
     mends: list[str] = []
     length = 0

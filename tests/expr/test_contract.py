@@ -1,4 +1,4 @@
-"""Every atom and operator against NumPy for its value, and against differences of NumPy for its derivative."""
+"""Every atom and operator against NumPy for its value, and NumPy's differences for its derivative."""
 
 import inspect
 import operator

@@ -53,7 +53,8 @@ def _expand(x: Expression) -> tuple[list[tuple[Expression, Terms]], Array] | Non
     """`x` as weighted squares plus a constant, if it is one."""
     each = np.arange(x._size)
     stack: list[tuple[Expression, Terms]] = [(x, (each, each, np.ones(x._size)))]
-    squares, constant = [], np.zeros(x._size)
+    squares: list[tuple[Expression, Terms]] = []
+    constant = np.zeros(x._size)
     for _ in range(MAX_NODES):
         if not stack:
             return squares, constant
