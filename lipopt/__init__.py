@@ -57,11 +57,21 @@ from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import Oracle
 from lipopt.expr.oracle import compile as compile
+from lipopt.interop.sympy import from_sympy
+from lipopt.problem import Maximize, Minimize, Problem, minimize
+from lipopt.solvers.result import Iterate, Result, Status
 
 __version__ = "0.1.0"
 
 # abs, compile, max, min and sum are public too. They are left out so that `import *` spares Python's own.
 __all__ = [
+    "Iterate",
+    "Maximize",
+    "Minimize",
+    "Problem",
+    "Result",
+    "Status",
+    "minimize",
     "Constraint",
     "DomainError",
     "Expression",
@@ -84,6 +94,7 @@ __all__ = [
     "diag",
     "diff",
     "exp",
+    "from_sympy",
     "function",
     "hstack",
     "huber",

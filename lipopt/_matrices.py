@@ -11,6 +11,10 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an ndarray or a scipy.sparse.csr_array
 
 EPS = float(np.finfo(float).eps)
+# A sparse factorisation does arithmetic about this many times more slowly than BLAS.
+SPARSE_SLOWDOWN = 20
+# A square matrix of this side takes 128 MB and most of a second to factor.
+MAX_DENSE_WIDTH = 4000
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -92,3 +96,20 @@ def finite(values: Array) -> Array:
     """`values` with zero in place of infinity and NaN."""
     good = np.isfinite(values)
     return values if good.all() else np.where(good, values, 0.0)
+
+
+def nonzeros_by_row(matrix: Matrix) -> Array:
+    return np.count_nonzero(matrix, axis=1) if is_dense(matrix) else np.diff(matrix.indptr)
+
+
+def favours_dense(row_counts: Array, width: int) -> bool:
+    """Whether normal equations over rows with these counts of nonzeros are quicker in dense form."""
+    sparse_work = SPARSE_SLOWDOWN * float(np.square(row_counts, dtype=float).sum())
+    rows = np.count_nonzero(row_counts > 1)
+    return width <= MAX_DENSE_WIDTH and sparse_work >= width**2 * (rows + width / 3)
+
+
+def reciprocal(sizes: Array) -> Array:
+    """1 / sizes. Where a size is zero, the typical one stands in."""
+    known = sizes > 0
+    return 1 / np.where(known, sizes, np.median(sizes[known]) if known.any() else 1.0)

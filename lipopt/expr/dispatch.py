@@ -53,7 +53,7 @@ UFUNCS: dict[np.ufunc, Atom] = {
     np.less_equal: _comparison(operator.le),
     np.greater: _comparison(operator.gt),
     np.greater_equal: _comparison(operator.ge),
-    np.equal: _comparison(operator.eq),
+    np.equal: lambda a, b: a == b if isinstance(a, Expression) else b == a,  # as Python reflects it
     np.not_equal: _comparison(operator.ne),
     **{
         getattr(np, name): getattr(smooth, name)

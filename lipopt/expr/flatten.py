@@ -44,6 +44,7 @@ class Batch:
     matrix: Expression | None
     height: int  # rows of the argument table
     results: int  # results for each column
+    nodes: list[Expression] = field(default_factory=list)
     widths: list[int] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)  # of each use's result
     argument_starts: list[int] = field(default_factory=list)
@@ -148,6 +149,7 @@ class Flattened:
         if key not in self._batches:
             self._batches[key] = level, Batch(op, matrix, height, results)
         batch = self._batches[key][1]
+        batch.nodes.append(item.node)
         batch.widths.append(size // results)
         batch.starts.append(self._allocate(size))
         batch.argument_starts += starts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from lipopt.expr.leaves import Constant, Variable
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 
-# Pieces closer than this share of a step's coefficients get the careful test for a tie.
+# Pieces closer than this share of a step's coefficients, times the point's size, get the careful test for a tie.
 TIE_SCREEN = 1e-13
 # The relative distance from which the limit of the gradient is taken where a derivative is infinite.
 NUDGE = 1e-11
@@ -88,6 +89,7 @@ class Program:
         self.lower = np.concatenate([np.zeros(0), *(variable._lower for variable in variables)])
         self.upper = np.concatenate([np.zeros(0), *(variable._upper for variable in variables)])
         self.input_nodes = flat.inputs
+        self.origins = [batch.nodes for batch in flat.batches]  # the nodes that each step computes
         self.inputs = np.zeros(sum(node._size for node in flat.inputs))
         self.steps: list[Step] = []
         self._parameter_matrices: dict[int, Expression] = {}
@@ -108,7 +110,7 @@ class Program:
         self.cache: dict[str, object] = {}  # what later stages derive from the structure, shared by copies
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "input_nodes": [], "_parameter_matrices": {}}  # a bound program needs no graph
+        return {**vars(self), "input_nodes": [], "origins": [], "_parameter_matrices": {}}  # a bound program needs no graph
 
     def bound(self) -> Program:
         """A copy that holds the parameters' present values."""
@@ -140,7 +142,7 @@ class Program:
         """EPS for each argument that takes arithmetic to form, and zero for a plain copy."""
         matrix = self.wiring.matrix
         odd = with_entries(matrix, 1.0 * (np.abs(matrix.data) != 1)) @ np.ones(matrix.shape[1])
-        return 2 * EPS * ((np.diff(matrix.indptr) > 1) | (odd > 0))
+        return 2 * EPS * ((np.diff(matrix.indptr) > 1) | (odd > 0) | (self.wiring.offset != 0))
 
     def tangent(self, x: Array) -> Array:
         """The fixed, generic direction that settles ties. At a bound it points inward."""
@@ -155,9 +157,10 @@ class Program:
         if self.inputs.size:
             tape[self.n : self.n + self.inputs.size] = self.inputs
         arguments, slopes, tied = [], [], False
+        size = 1 + math.sqrt(tape[: self.n].dot(tape[: self.n]))
         for (op, shape, _, results, screen), read in zip(self.steps, wiring.reads):
             z = read(tape).reshape(shape)
-            tape[results], slope, tie = op.evaluate(z, screen)
+            tape[results], slope, tie = op.evaluate(z, screen * size)
             arguments.append(z)
             slopes.append(slope)
             tied = tied or tie

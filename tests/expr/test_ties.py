@@ -231,14 +231,12 @@ def test_entries_that_are_not_used_may_be_outside_the_domain():
         assert (f.value, *f.subgradient(x)) == pytest.approx((2, 0, 0, 0.25))
 
 
-@pytest.mark.xfail(reason="The bound on rounding leaves out the rounding of an added constant.")
 def test_a_tie_that_an_added_constant_rounds():
     x = lo.Variable(value=0)
     for sign in (1, -1):
         assert lo.median([lo.minimum(x + 5, -2 / 3) + 1, 1 / 3, 1 / 3 + sign * x]).subgradient(x) == 0
 
 
-@pytest.mark.xfail(reason="The screen for ties does not grow with the size of the point.")
 def test_a_tie_far_from_the_origin():
     a, b = w = lo.Variable(2, value=1e6 + 0.1)
     f = lo.pos(0.3 * a - 0.1 * b - 0.2 * b) - lo.pos(0.3 * b - 0.1 * a - 0.2 * a) - 0.3 * (a - b)

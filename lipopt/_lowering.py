@@ -1,0 +1,110 @@
+"""From an objective and constraints to a solver's task, and from its multipliers back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lipopt._errors import ModelError
+from lipopt._matrices import Array, empty
+from lipopt.expr import build
+from lipopt.expr.atoms import elementwise
+from lipopt.expr.comparisons import Constraint
+from lipopt.expr.expression import AFFINE, Expression
+from lipopt.expr.leaves import Parameter, Variable, shaped
+from lipopt.expr.ops.linear import SparseMap
+from lipopt.expr.program import Program
+from lipopt.expr.structure import affine_jacobian
+from lipopt.solvers.polyhedron import Polyhedron
+from lipopt.solvers.task import Task
+
+
+def _joined(constraints: Sequence[Constraint]) -> Expression:
+    parts = tuple(constraint._excess for constraint in constraints)
+    size = sum(part._size for part in parts)
+    return build.node(SparseMap(np.arange(size)), parts, (size,))
+
+
+def _is_equality(constraint: Constraint) -> bool:
+    return constraint._relation == "=="
+
+
+class Lowered:
+    """A compiled problem. It is made once, and `task()` reads the parameters' values for each solve."""
+
+    def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint], variables: list[Variable]) -> None:
+        self.sign, self.variables = sign, variables
+        distinct = [c for c in dict.fromkeys(constraints) if c._excess._size]
+        self.linear = [c for c in distinct if c._excess._kind <= AFFINE]
+        self.nonlinear = sorted((c for c in distinct if c._excess._kind > AFFINE), key=_is_equality)
+        self.roots = [objective if sign > 0 else -objective]
+        # Each nonlinear constraint is shifted by a zero parameter, whose adjoint is then its multiplier.
+        shifts = []
+        for equality, penalty in ((False, elementwise.pos), (True, elementwise.abs)):
+            if group := [c for c in self.nonlinear if _is_equality(c) == equality]:
+                excess = _joined(group)
+                shifts.append(Parameter(excess._shape, name="shift", value=0.0))
+                self.roots.append(penalty(excess + shifts[-1]))
+        self.program = Program(self.roots, variables)
+        inputs = self.program.input_nodes
+        starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
+        self._duals = np.concatenate([np.zeros(0, dtype=int), *(starts[id(s)] + np.arange(s._size) for s in shifts)])
+        self._rows = Program([_joined(self.linear)], variables) if self.linear else None
+
+    def task(self) -> Task:
+        program = self.program.bound()
+        return Task(program, self._polyhedron(program), self._duals, self.sign)
+
+    def _polyhedron(self, program: Program) -> Polyhedron:
+        matrix, limit = empty(0, program.n), np.zeros(0)
+        if self._rows is not None:
+            rows = self._rows.bound()
+            with np.errstate(all="ignore"):
+                sweep = rows.forward(np.zeros(program.n))
+                matrix, limit = affine_jacobian(rows, sweep), -sweep.outputs
+            if matrix is None:
+                raise too_large()
+            for first in np.flatnonzero(~np.isfinite(limit + matrix @ np.zeros(program.n)))[:1]:
+                culprit = locate(self.linear, first)[0]
+                raise ModelError(f"The coefficients of `{culprit}` are not finite. Check its parameters' values.")
+        sizes = [c._excess._size for c in self.linear]
+        is_equal = np.repeat(np.array([_is_equality(c) for c in self.linear], dtype=bool), sizes)
+        return Polyhedron(program.lower, program.upper, matrix, limit, is_equal)
+
+    def store_point(self, x: Array) -> None:
+        start = 0
+        for variable in self.variables:
+            variable._value = x[start : (start := start + variable._size)].reshape(variable._shape).copy()
+
+    def store_duals(self, multipliers: tuple[Array, Array] | None) -> None:
+        for side, group in enumerate((self.linear, self.nonlinear)):
+            start = 0
+            for constraint in group:
+                place = slice(start, start := start + constraint._excess._size)
+                constraint.dual_value = multipliers and shaped(multipliers[side][place], constraint.shape)
+
+    def worst_constraint(self, violations: tuple[Array, Array]) -> str:
+        joined = np.nan_to_num(np.concatenate(violations))
+        constraint, entry = locate([*self.linear, *self.nonlinear], int(joined.argmax()))
+        return f"The worst constraint is `{constraint}`{entry}, broken by {joined.max():.3g}."
+
+
+def locate(constraints: Sequence[Constraint], position: int) -> tuple[Constraint, str]:
+    """The constraint that holds this position of the joined entries, and words for its entry."""
+    for constraint in constraints:
+        if position < constraint._excess._size:
+            break
+        position -= constraint._excess._size
+    return constraint, at_entry(position, constraint.shape)
+
+
+def at_entry(position: int, shape: tuple[int, ...]) -> str:
+    index = tuple(int(i) for i in np.unravel_index(position, shape))
+    return f" at entry {index[0] if len(index) == 1 else index}" if index else ""
+
+
+def too_large() -> ModelError:
+    return ModelError(
+        "The model's Jacobian is too large and too dense to store, and with constraints or bounds it is needed. "
+        "Give dense parts, such as a long cumsum, a variable of their own tied by sparse equalities, or add "
+        "the constraints to the objective as penalties."
+    )

@@ -1,0 +1,199 @@
+"""Where a model meets a solver."""
+
+import time
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lipopt import _start
+from lipopt._errors import ModelTypeError, OptionError
+from lipopt._lowering import Lowered, too_large
+from lipopt._matrices import Array
+from lipopt.expr import graph, latex
+from lipopt.expr.atoms.user import function
+from lipopt.expr.comparisons import Comparison, Constraint
+from lipopt.expr.data import to_array
+from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Parameter, Variable
+from lipopt.expr.oracle import as_scalar
+from lipopt.expr.structure import structure_of
+from lipopt.solvers.multistart import multistart, sample_starts
+from lipopt.solvers.options import Options, parse_options
+from lipopt.solvers.result import Result, Status
+from lipopt.solvers.run import NotFinite, Outcome, run
+from lipopt.solvers.task import Task
+
+__all__ = ["Maximize", "Minimize", "Problem", "minimize"]
+
+_SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
+
+
+class _Objective:
+    _sign: float
+
+    def __init__(self, expr: Any) -> None:
+        self._expr = as_scalar(expr, "An objective")
+
+    @property
+    def expr(self) -> Expression:
+        return self._expr
+
+    @property
+    def value(self) -> float | None:
+        """The objective at the variables' values, or None while a variable has none."""
+        value = self._expr.value
+        return None if value is None else float(np.ravel(value)[0])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__.lower()} {self._expr}"
+
+
+class Minimize(_Objective):
+    """The aim of making a scalar expression as small as possible."""
+
+    _sign = 1.0
+
+
+class Maximize(_Objective):
+    """The aim of making a scalar expression as large as possible."""
+
+    _sign = -1.0
+
+
+def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    items = [] if constraints is None else list(constraints) if isinstance(constraints, Iterable) and not isinstance(constraints, Expression) else [constraints]
+    for number, item in enumerate(items):
+        if isinstance(item, Constraint):
+            continue
+        if isinstance(item, Comparison):
+            cause = "A strict comparison has no optimum on its boundary. Use <=, >= or ==."
+        elif isinstance(item, bool | np.bool_ | np.ndarray):
+            cause = "Both sides were data, or `.value` was compared, so Python worked it out. Remove or mend it."
+        else:
+            cause = "Give one flat list of comparisons made with <=, >= or ==."
+        raise ModelTypeError(f"constraints[{number}] is `{item!r}`, which is not a constraint. {cause}")
+    return tuple(items)
+
+
+class Problem:
+    """An objective and its constraints. It is compiled at the first solve, and never again."""
+
+    def __init__(self, objective: Minimize | Maximize, constraints: Iterable[Constraint] = ()) -> None:
+        if not isinstance(objective, _Objective):
+            raise ModelTypeError(f"The objective is `{objective!r}`. Wrap it in lo.Minimize(...) or lo.Maximize(...).")
+        self._objective = objective
+        self._constraints = _checked_constraints(constraints)
+        self.value: float | None = None
+        self.status: Status | None = None
+
+    @property
+    def objective(self) -> Minimize | Maximize:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return list(self._constraints)
+
+    @cached_property
+    def _leaves(self) -> tuple[list[Variable], list[Parameter]]:
+        return graph.leaves_of([self._objective.expr, *(constraint._excess for constraint in self._constraints)])
+
+    @cached_property
+    def _lowered(self) -> Lowered:
+        return Lowered(self._objective.expr, self._objective._sign, self._constraints, self.variables())
+
+    def variables(self) -> list[Variable]:
+        """The variables in the order they were created, which is their order in `Result.x`."""
+        return list(self._leaves[0])
+
+    def parameters(self) -> list[Parameter]:
+        return list(self._leaves[1])
+
+    def solve(self, **options: Any) -> Result:
+        """Solve from the variables' values, and leave the best point found in them.
+
+        The options are `method`, `tol`, `max_iter`, `max_eval`, `time_limit`, `callback`, `verbose`,
+        `keep_iterates`, `starts`, `seed`, `executor`, `memory`, and the paper's `epsilon`, `delta`, `c1`, `c2`.
+        """
+        started, settings = time.perf_counter(), parse_options(options)
+        lowered = self._lowered
+        task = lowered.task()
+        if task.constrained and settings.method != "auto":
+            raise OptionError(f'method="{settings.method}" cannot honour constraints or bounds. Use method="auto".')
+        if task.constrained and not structure_of(task.program).fits:
+            raise too_large()
+        outcome = self._run(task, settings, started)
+        result = outcome.result
+        if not outcome.feasible:
+            result.message += " " + lowered.worst_constraint(outcome.violations)
+        lowered.store_point(result.x)
+        lowered.store_duals(outcome.multipliers)
+        self.value, self.status = result.fun, result.status
+        if settings.verbose:
+            print(f"{result.status}: {result.message}")
+        return result
+
+    def _keep(self, x: Array) -> None:
+        """Leave a run's best point in the variables, in case an exception is on its way."""
+        self._lowered.store_point(x)
+        self._lowered.store_duals(None)
+        self.value = self.status = None
+
+    def _run(self, task: Task, options: Options, started: float) -> Outcome:
+        x0, is_open = _start.initial_point(self._lowered.variables)
+        if options.starts is None:
+            return self._from_usable(lambda x: run(task, x, options, started, self._keep), x0, is_open, options)
+        if not isinstance(options.starts, int):
+            starts = _start.listed_starts(options.starts, self._lowered.variables, x0)
+            try:
+                return multistart(task, starts, None, options, started, self._keep)
+            except NotFinite as error:
+                raise _start.domain_error(self._lowered, error.x, guessed=False) from None
+        anchor = self._from_usable(lambda x: run(task, x, Options(max_iter=0), started), x0, is_open, options).result.x
+        starts = sample_starts(task, anchor, options.starts, options.seed)
+        return multistart(task, starts, anchor, options, started, self._keep)
+
+    def _from_usable(self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options) -> Outcome:
+        """`attempt` from `x0`, or from another start if the user is not the one who put it outside the domain."""
+        try:
+            return attempt(x0)
+        except NotFinite as error:
+            failed = error.x
+        lowered = self._lowered
+        moved = not np.array_equal(failed, x0)
+        if is_open.any() or (moved and _start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))):
+            for x in _start.other_starts(lowered, failed, is_open, options.time_limit):
+                try:
+                    return attempt(x)
+                except NotFinite:
+                    continue
+        raise _start.domain_error(lowered, failed, bool(is_open.any()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_leaves", "_lowered")}
+
+    def _lines(self, show: Callable[[Any], str], more: str) -> list[str]:
+        rest = len(self._constraints) - _SHOWN_CONSTRAINTS
+        return [*map(show, self._constraints[:_SHOWN_CONSTRAINTS]), *[more.format(rest)] * (rest > 0)]
+
+    def __repr__(self) -> str:
+        lines = self._lines(repr, "and {} more")
+        return repr(self._objective) + "".join(f"\n{'' if n else 'subject to':10} {line}" for n, line in enumerate(lines))
+
+    def _repr_latex_(self) -> str:
+        rows = [rf"\text{{{type(self._objective).__name__.lower()}}} \quad & {latex.to_latex(self._objective.expr)}"]
+        lines = self._lines(lambda constraint: latex.to_latex(constraint._shown()), r"\text{{and {} more}}")
+        rows += [("& " if n else r"\text{subject to} \quad & ") + line for n, line in enumerate(lines)]
+        return r"$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"
+
+
+def minimize(fun: Callable[[Array], Any], x0: Any, *, bounds: Any = None, **options: Any) -> Result:
+    """Minimise a plain function, where `fun(x)` returns `(value, subgradient)` and `x` is shaped like `x0`.
+
+    `bounds=(lower, upper)` is as for a Variable, and the options are those of `Problem.solve`.
+    """
+    start = np.atleast_1d(to_array(x0, "x0"))
+    x = Variable(start.shape, name="x", value=start, bounds=bounds)
+    return Problem(Minimize(function(fun, x))).solve(**options)

@@ -1,0 +1,1 @@
+"""How a compiled program is minimised. Internal: use the names in `lipopt`."""

@@ -1,0 +1,129 @@
+"""The one place where the model is evaluated: it keeps the bounds, the limits and the best point."""
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lipopt._matrices import Array
+from lipopt.expr.balance import output_sizes
+from lipopt.expr.program import Sweep
+from lipopt.solvers.options import Options
+from lipopt.solvers.qp.cascade import Cascade
+from lipopt.solvers.result import Status
+from lipopt.solvers.task import Task
+
+# A nonlinear constraint holds if it is broken by less than this share of the size of its terms.
+FEASIBILITY = 1e-9
+# Near the origin those terms vanish, so each variable counts as at least this share of a natural step.
+LEAST_SIZE = 1e-3
+# A run is unbounded once the best point, or the fall in its value, is this many times the start's.
+FAR_POINT, FAR_VALUE = 1e18, 1e40
+
+
+class Stop(Exception):
+    """Ends a run from any depth."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+@dataclass(slots=True)
+class Point:
+    x: Array
+    merit: float  # the objective plus the penalty; infinite if the point is of no use
+    gradient: Array  # a subgradient of the merit
+    feasible: bool
+    sweep: Sweep
+
+    @property
+    def fun(self) -> float:
+        return float(self.sweep.outputs[0])
+
+    @property
+    def violations(self) -> Array:
+        """Those of the nonlinear constraints."""
+        return self.sweep.outputs[1:]
+
+
+class Gateway:
+    def __init__(self, task: Task, options: Options, started: float) -> None:
+        self.task, self.program = task, task.program
+        self.seed = np.append(1.0, np.zeros(task.duals.size))  # the merit's weight on each output
+        self.natural_step = np.ones(task.program.n)
+        self.row_scales = np.ones(task.duals.size)  # make the violations comparable
+        self.count = 0
+        self.best: Point | None = None
+        self.qp_counts: Counter[str] = Counter()
+        self.cascade = Cascade(self.qp_counts, self.seconds_left)
+        self._max_count = options.max_eval or math.inf
+        self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
+        self._far_point = self._far_value = math.inf
+
+    def seconds_left(self) -> float:
+        left = self._deadline - time.perf_counter()
+        if left <= 0:
+            raise Stop(Status.TIME_LIMIT)
+        return left
+
+    def sweep(self, x: Array) -> Sweep:
+        """Evaluate, counting against the limits. The first evaluation is always allowed."""
+        if self.count:
+            if self.count >= self._max_count:
+                raise Stop(Status.EVALUATION_LIMIT)
+            self.seconds_left()
+        self.count += 1
+        return self.program.forward(self.task.polyhedron.clip(x))
+
+    def evaluate(self, x: Array) -> Point:
+        sweep = self.sweep(x)
+        x = sweep.tape[: self.program.n]
+        point = self.weigh(Point(x, math.inf, x, self._is_feasible(x, sweep), sweep))
+        if point.merit < math.inf:
+            self._offer(point)
+        return point
+
+    def weigh(self, point: Point) -> Point:
+        """`point` under the present penalty weights."""
+        merit = float(self.seed @ point.sweep.outputs)
+        if not math.isfinite(merit):
+            return replace(point, merit=math.inf)
+        gradient = self.program.gradient(point.sweep, self.seed)
+        usable = math.isfinite(gradient @ gradient)
+        return Point(point.x, merit if usable else math.inf, gradient, point.feasible, point.sweep)
+
+    def set_penalty(self, weight: float) -> None:
+        self.seed = np.append(1.0, weight * self.row_scales)
+        if self.best is not None:
+            self.best = self.weigh(self.best)
+
+    def _is_feasible(self, x: Array, sweep: Sweep) -> bool:
+        if not self.task.polyhedron.holds(x, self.natural_step):
+            return False
+        violations = sweep.outputs[1:]
+        if not violations.size or not violations.any():
+            return True
+        sizes = output_sizes(self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True)
+        return bool((violations <= FEASIBILITY * sizes[1:]).all())
+
+    def rank(self, point: Point) -> tuple[bool, float]:
+        """Feasible points come first. Infeasible ones are ordered by how far they are from it."""
+        if point.feasible:
+            return False, point.merit
+        return True, float(self.task.polyhedron.violations(point.x).sum() + point.violations @ self.row_scales)
+
+    def _offer(self, point: Point) -> None:
+        if self.best is None:
+            self._far_point = FAR_POINT * max(1.0, np.abs(point.x).max(initial=0.0))
+            self._far_value = FAR_VALUE * max(1.0, abs(point.fun))
+        elif self.rank(point) >= self.rank(self.best):
+            return
+        self.best = point
+        if point.feasible and self.is_far(point):
+            raise Stop(Status.UNBOUNDED)
+
+    def is_far(self, point: Point) -> bool:
+        return point.merit < -self._far_value or np.abs(point.x).max(initial=0.0) > self._far_point

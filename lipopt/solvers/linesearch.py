@@ -1,0 +1,70 @@
+"""Algorithms 2 and 3 of the paper: a step that meets the weak Wolfe conditions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lipopt._matrices import Array
+from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.options import Options
+
+# The paper bounds neither loop. Doubling ends when the gateway sees an unbounded run, long before this.
+MAX_TRIALS = 200
+# Bisections for the curvature condition, once a step with enough decrease is in hand.
+MAX_REFINEMENTS = 30
+
+
+class Step(NamedTuple):
+    length: float  # zero if the search failed
+    point: Point
+
+
+@dataclass(slots=True)
+class Direction:
+    """Where to search from `origin`, and what is known along the way."""
+
+    origin: Point
+    d: Array
+    slope: float  # the predicted change for each unit of length
+    first: float  # the first length to try
+    shortest: float  # below this there is no use in trying
+    stationarity: float
+    epsilon: float
+    pieces: int
+    longest: float = math.inf
+    known: Step | None = None  # a step that is known to decrease enough
+    wolfe: bool = True  # whether a shortened step must meet the curvature condition too
+    correct: Callable[[Point], Array | None] | None = None  # a better first trial, given the failed one
+    rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
+
+
+def line_search(gateway: Gateway, direction: Direction, options: Options) -> Step:
+    origin, d, slope = direction.origin, direction.d, direction.slope
+    good, bad, length, refinements = direction.known or Step(0.0, origin), math.inf, direction.first, 0
+
+    def decreases(trial: Point) -> bool:  # NaN and infinity fail here, and so shorten the step
+        return trial.merit - origin.merit <= options.c1 * length * slope and trial.merit < origin.merit
+
+    for count in range(MAX_TRIALS):
+        trial = good.point if length == good.length else gateway.evaluate(origin.x + length * d)
+        if not decreases(trial):
+            direction.rejected[1:] = [trial]
+            bent = direction.correct(trial) if direction.correct and not count else None
+            if bent is not None and decreases(trial := gateway.evaluate(origin.x + bent)):
+                return Step(length, trial)
+            bad = length
+        elif not direction.wolfe and trial.merit > good.point.merit:
+            break
+        else:
+            good = Step(length, trial)
+            if trial.gradient @ d >= options.c2 * slope or length >= direction.longest or gateway.is_far(trial):
+                break
+        if bad == math.inf:
+            length = min(2 * length, direction.longest)
+            continue
+        length = (good.length + bad) / 2
+        refinements += good.length > direction.shortest
+        if bad - good.length <= direction.shortest or refinements > (MAX_REFINEMENTS if direction.wolfe else 0):
+            break
+    return good

@@ -1,0 +1,56 @@
+"""Algorithm 1. Every method runs this loop; they differ in the source of the direction."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.linesearch import Direction, Step, line_search
+from lipopt.solvers.monitor import Monitor
+from lipopt.solvers.options import Options
+from lipopt.solvers.result import Status
+
+
+@dataclass
+class Verdict:
+    """Why a source stopped at `point`, and its evidence."""
+
+    status: Status
+    point: Point
+    stationarity: float = np.nan
+    epsilon: float = np.nan
+    multipliers: Any = None
+    message: str | None = None
+
+
+class Source(Protocol):
+    def direction(self, point: Point) -> Direction | Verdict:
+        """Steps 1 and 2: solve the direction QP, and stop if its vector is short."""
+
+    def update(self, direction: Direction, step: Step) -> None:
+        """Step 4: update the metric. A step of length zero means that the search failed."""
+
+
+@dataclass
+class Run:
+    """The parts that every stage of one run shares."""
+
+    options: Options
+    gateway: Gateway
+    monitor: Monitor
+
+
+def descend(run: Run, source: Source, point: Point, budget: float = np.inf) -> Verdict:
+    """Iterate from `point` until the source stops, or for `budget` searches."""
+    while budget > 0:
+        direction = source.direction(point)
+        if isinstance(direction, Verdict):
+            return direction
+        run.monitor.check_limit()
+        step = line_search(run.gateway, direction, run.options)
+        source.update(direction, step)
+        point, budget = step.point, budget - 1
+        if step.length:
+            run.monitor.record(point, direction)
+    return Verdict(Status.STALLED, point)

@@ -1,0 +1,1 @@
+"""Solving the direction QP, and checking each answer."""

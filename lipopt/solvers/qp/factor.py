@@ -1,0 +1,31 @@
+"""Factoring symmetric matrices, dense or sparse."""
+
+from collections.abc import Callable
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+
+from lipopt._matrices import Array, Matrix, is_dense
+
+Solve = Callable[[Array], Array]
+
+
+def ldl(upper: Matrix) -> "qdldl.Solver | None":
+    """The LDL factors of a quasi-definite matrix, from its upper triangle. None at a zero pivot."""
+    try:
+        return qdldl.Solver(sparse.csc_matrix(upper), upper=True)
+    except (RuntimeError, ValueError):
+        return None
+
+
+def cholesky(matrix: Matrix) -> Solve | None:
+    """A function that solves with `matrix`, or None if it is not positive definite."""
+    if is_dense(matrix):
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if failed or not np.isfinite(factor.diagonal()).all():
+            return None
+        return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
+    solver = ldl(sparse.triu(matrix, format="csc"))
+    return solver.solve if solver is not None and (solver.factors()[1] > 0).all() else None

@@ -1,0 +1,139 @@
+"""What a solve returns."""
+
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from lipopt._extras import require
+from lipopt._matrices import Array
+
+
+class Status(StrEnum):
+    """Why a run ended. Only `stationary` is a success."""
+
+    STATIONARY = "stationary"
+    STALLED = "stalled"
+    ITERATION_LIMIT = "iteration_limit"
+    EVALUATION_LIMIT = "evaluation_limit"
+    TIME_LIMIT = "time_limit"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
+    INTERRUPTED = "interrupted"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+MESSAGES = {
+    Status.STATIONARY: "Found a stationary point: a short vector lies in the epsilon-subdifferential there. "
+    "This is a local result; if the model is not convex, starts=20 may find a better one.",
+    Status.STALLED: "No further descent was found, but neither was evidence of a stationary point. Check that "
+    "the model is continuous and has a finite slope here, and that any subgradient you supply is right; or "
+    "try another start.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit. Solve again to go on, or raise max_iter.",
+    Status.EVALUATION_LIMIT: "Stopped at the evaluation limit. Solve again to go on, or raise max_eval.",
+    Status.TIME_LIMIT: "Stopped at the time limit. Solve again to go on, or raise time_limit.",
+    Status.UNBOUNDED: "The objective kept improving while it or the variables grew without bound. Check its "
+    "sign, or add the missing bound or constraint.",
+    Status.INFEASIBLE: "No step reduces the constraints' violation further. The verdict is local: a feasible "
+    "point may lie elsewhere, so check the constraints, or try starts=20.",
+    Status.INTERRUPTED: "Stopped on request, at the best point so far. Solve again to go on.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One row of the history, and what a callback gets. Row 0 is the start."""
+
+    nit: int
+    fun: float
+    step: float  # the length of the step that led here
+    stationarity: float  # the length of the vector v that gave its direction
+    epsilon: float  # the radius that v was drawn from
+    pieces: int  # the subgradients in the bundle, or the active pieces that shared weight
+    violation: float
+    nfev: int
+    time: float
+    x: Array | None
+
+
+class History(list[Iterate]):
+    """The iterates of a run. `history["fun"]` gives one field of them all, as an array."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in Iterate.__dataclass_fields__:
+                raise KeyError(f"The history has no {key!r}. It has {', '.join(Iterate.__dataclass_fields__)}.")
+            return np.array([getattr(row, key) for row in self])
+        return super().__getitem__(key)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each iterate. Column "x" is there if the iterates were kept."""
+        names = [f.name for f in fields(Iterate) if f.name != "x" or (self and self[0].x is not None)]
+        return require("pandas").DataFrame({name: [getattr(row, name) for row in self] for name in names})
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} iterates>"
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of a solve. `x` is the best point found, with the variables flat in order of creation."""
+
+    x: Array
+    fun: float
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    stationarity: float  # the length of the shortest vector found in the epsilon-subdifferential
+    epsilon: float
+    violation: float  # the most that any constraint is broken by
+    time: float
+    history: History
+    method: str
+    qp_counts: dict[str, int]  # how many direction QPs each QP solver solved
+    runs: Sequence[Any] = ()  # after a multistart: each start's Result, or the exception that ended it
+    _activity: Callable[[], str] | None = field(default=None)
+
+    @property
+    def success(self) -> bool:
+        return self.status == Status.STATIONARY
+
+    def explain(self) -> str:
+        """In words: why the run stopped, and which kinks and constraints are active, with their weights."""
+        lines = [
+            f"{self.status.value}, after {self.nit} iterations and {self.nfev} evaluations, at f = {self.fun:.10g}.",
+            self.message,
+        ]
+        if np.isfinite(self.stationarity):
+            lines.append(
+                f"The subgradients within {self.epsilon:.2g} of the point, with the active constraints' "
+                f"normals, combine to a vector of length {self.stationarity:.2g}."
+            )
+        return "\n".join([*lines, *([self._activity()] if self._activity else [])])
+
+    def _summary(self) -> dict[str, str]:
+        summary = {
+            "status": self.status.value,
+            "message": self.message,
+            "fun": f"{self.fun:.10g}",
+            "x": np.array2string(self.x, threshold=8, precision=6, max_line_width=200),
+            "stationarity": f"{self.stationarity:.2g} within epsilon = {self.epsilon:.2g}",
+            "violation": f"{self.violation:.2g}",
+            "nit": str(self.nit),
+            "nfev": str(self.nfev),
+            "time": f"{self.time:.3g} s",
+        }
+        return summary | ({"runs": str(len(self.runs))} if self.runs else {})
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>12}: {text}" for name, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<tr><th>{}</th><td class="tex2jax_ignore mathjax_ignore" style="text-align:left">{}</td></tr>'
+        return f"<table>{''.join(cell.format(k, html.escape(v)) for k, v in self._summary().items())}</table>"

@@ -1,0 +1,105 @@
+"""The paper's source of directions: a bundle of subgradients sampled within epsilon of the point."""
+
+import math
+
+import numpy as np
+
+from lipopt._matrices import EPS, Array
+from lipopt.solvers.bundle import Bundle
+from lipopt.solvers.gateway import Point
+from lipopt.solvers.linesearch import Direction, Step
+from lipopt.solvers.loop import Run, Verdict
+from lipopt.solvers.metric import Metric
+from lipopt.solvers.result import Status
+
+# In exact arithmetic n + 1 subgradients are enough. The search gives up after this many for each, plus some.
+GROWTH_PER_VARIABLE, GROWTH, MOST_GROWTH = 2, 50, 5000
+BISECTIONS = 30
+# A trial point where f is not finite is tried again this much nearer, this many times.
+RETREAT, RETREATS = 0.7, 12
+
+
+class Sampled:
+    """`units` gives the variables' natural sizes; `epsilon` and `delta` are measured in them.
+
+    `growth` limits the subgradients gathered at one point.
+    """
+
+    def __init__(self, run: Run, metric: Metric, units: Array, epsilon: float, delta: float, growth: int | None = None) -> None:
+        self._gateway, self._c1 = run.gateway, run.options.c1
+        self._metric, self._units = metric, units
+        self.epsilon, self.delta = epsilon, delta
+        self._bundle = Bundle(run.gateway, metric)
+        self._growth = growth or min(GROWTH + GROWTH_PER_VARIABLE * units.size, MOST_GROWTH)
+        self._widest = float(units.max())
+
+    def direction(self, point: Point) -> Direction | Verdict:
+        while True:
+            found = self._search(point)
+            if found is not None:
+                return found
+            if self._metric.fresh:
+                return self._verdict(Status.STALLED, point)
+            self._metric.reset()  # its ill-conditioning is what makes BFGS fast, so only now
+
+    def _verdict(self, status: Status, point: Point) -> Verdict:
+        return Verdict(status, point, _length(self._bundle.v), self.epsilon * self._widest)
+
+    def _search(self, point: Point) -> Direction | Verdict | None:
+        """Grow the bundle until a step of epsilon decreases f enough, or v is short. None if neither."""
+        bundle = self._bundle
+        bundle.restart(point.gradient)
+        for _ in range(self._growth):
+            if _length(bundle.v * self._units) <= self.delta:
+                return self._verdict(Status.STATIONARY, point)
+            length = _length(bundle.scaled / self._units)
+            d = bundle.scaled / -length
+            slope = float(bundle.v @ d)
+            if not slope < 0:
+                return None
+            near = self._finite_step(point, d, self.epsilon)
+            if near.point.merit - point.merit <= self._c1 * near.length * slope and near.point.merit < point.merit:
+                measures = _length(bundle.v), self.epsilon * self._widest, len(bundle)
+                return Direction(point, d, slope, max(length, near.length), near.length, *measures, known=near)
+            subgradient = self._increasing_point(point, d, self._c1 * slope, near)
+            if subgradient is None or not bundle.add(subgradient):
+                return None
+        return None
+
+    def _finite_step(self, point: Point, d: Array, length: float, beyond: float = 0.0) -> Step:
+        for _ in range(RETREATS):
+            trial = self._gateway.evaluate(point.x + length * d)
+            if trial.merit < math.inf:
+                break
+            length = beyond + RETREAT * (length - beyond)
+        return Step(length, trial)
+
+    def _increasing_point(self, point: Point, d: Array, rate: float, end: Step) -> Array | None:
+        """A subgradient within epsilon whose slope along d is at least `rate`.
+
+        h(t) = f(x + t d) - rate t is higher at the end than at 0, so bisect, keeping a half where it rises.
+        """
+        low, trial = 0.0, end
+        for _ in range(BISECTIONS):
+            if trial.point.merit == math.inf:
+                return None
+            if trial.point.gradient @ d >= rate:
+                return trial.point.gradient
+            if trial is not end:
+                if trial.point.merit - rate * trial.length < end.point.merit - rate * end.length:
+                    low = trial.length
+                else:
+                    end = trial
+            if (end.length - low) * -rate <= EPS**2 * abs(point.merit):
+                return None
+            trial = self._finite_step(point, d, (low + end.length) / 2, low)
+        return None
+
+    def update(self, direction: Direction, step: Step) -> None:
+        s, y = step.point.x - direction.origin.x, step.point.gradient - self._bundle.v
+        if s @ y > EPS * _length(s / self._units) * _length(y * self._units):
+            self._metric.update(s, y)
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(vector @ vector)

@@ -1,0 +1,86 @@
+"""The natural sizes of a model's variables, values and constraints, so that no result depends on units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipopt._matrices import Array, reciprocal
+from lipopt.expr.balance import output_sizes, sensitivity
+from lipopt.expr.program import Sweep
+from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.polyhedron import BALANCING_PASSES
+
+# Sizes are read at the point and at two others, this share of a natural step away. The median of the three
+# is not misled by a slope that happens to vanish, or to be infinite, at the point itself.
+NEARBY = 1e-2
+# A variable within this factor of the typical one is taken to be in the same units.
+SAME_UNITS = 10.0
+WIDEST_UNITS = 1e8
+SEED = 1
+
+
+@dataclass
+class Scales:
+    units: Array  # a change of units[i] in any variable i moves the model about equally
+    length: float  # a natural step, in units
+    slopes: Array  # how strongly each variable moves the objective nearby
+    variation: float  # how much the objective changes over a natural step
+    row_scales: Array  # turn the nonlinear constraints' violations into distances
+
+    def distances(self, x: Array) -> Array:
+        """How far each variable might reasonably move from `x`."""
+        return np.abs(x) + min(self.length, 1.0) * self.units
+
+    @property
+    def slope(self) -> float:
+        """The typical change of the objective for each unit of step."""
+        moving = self.slopes > 0
+        return float(np.median((self.slopes * self.units)[moving])) if moving.any() else 1.0
+
+
+def _nearby(gateway: Gateway, point: Point, distances: Array) -> list[Point]:
+    polyhedron, points = gateway.task.polyhedron, [point]
+    for draw in np.random.default_rng(SEED).uniform(0.5, 1.0, (2, point.x.size)):
+        shift = NEARBY * distances * draw * np.sign(gateway.program.tangent(point.x)) * (-1) ** len(points)
+        outside = (point.x + shift < polyhedron.lower) | (point.x + shift > polyhedron.upper)
+        points.append(gateway.evaluate(point.x + np.where(outside, -shift, shift)))
+    return [point for point in points if point.merit < np.inf]
+
+
+def _row_scales(gateway: Gateway, sweeps: list[Sweep], units: Array) -> Array:
+    if not gateway.task.duals.size:
+        return np.zeros(0)
+    return reciprocal(np.median([output_sizes(gateway.program, sweep, units)[1:] for sweep in sweeps], axis=0))
+
+
+def _slopes(gateway: Gateway, sweeps: list[Sweep], seed: Array) -> Array:
+    return np.median([sensitivity(gateway.program, sweep, seed) for sweep in sweeps], axis=0)
+
+
+def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
+    task, units = gateway.task, np.ones(slopes.size)
+    rows = abs(task.polyhedron.matrix)
+    for _ in range(BALANCING_PASSES if rows.nnz or task.duals.size else 1):
+        total = slopes / (slopes @ units or 1.0)
+        if rows.nnz:
+            total = total + reciprocal(rows @ units) @ rows
+        if task.duals.size:
+            total = total + _slopes(gateway, sweeps, np.append(0.0, _row_scales(gateway, sweeps, units)))
+        units = reciprocal(total)
+        units = np.clip(units / np.exp(np.median(np.log(units))), 1 / WIDEST_UNITS, WIDEST_UNITS)
+    return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS), units, 1.0)
+
+
+def measure(gateway: Gateway, point: Point, before: Scales | None = None, units: Array | None = None) -> Scales:
+    """The scales around `point`, in the given `units` if any. It takes two evaluations."""
+    x = point.x
+    points = _nearby(gateway, point, np.where(x == 0, 1.0, np.abs(x)) if before is None else before.distances(x))
+    sweeps = [gateway.program.regular(each.sweep) for each in points]
+    objective = np.eye(1, gateway.seed.size)[0]
+    slopes = _slopes(gateway, sweeps, objective)
+    units = _units(gateway, sweeps, slopes) if units is None else units
+    length = (float(np.sqrt(np.mean((x / units) ** 2))) or 1.0) if before is None else before.length
+    scales = Scales(units, length, slopes, 0.0, _row_scales(gateway, sweeps, units))
+    gradients = [gateway.program.gradient(sweep, objective) for sweep in sweeps]
+    scales.variation = float(np.median(np.abs(gradients) @ scales.distances(x))) or scales.slope
+    return scales

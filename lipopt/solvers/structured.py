@@ -1,0 +1,288 @@
+"""The structured source of directions: the QP of the local model, whose pieces the expression lists."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipopt._matrices import EPS, Array, Matrix
+from lipopt.expr.balance import Balance, balance
+from lipopt.expr.local import Blend, LocalModel
+from lipopt.expr.structure import structure_of
+from lipopt.solvers.convexify import SHARED, Convexifier
+from lipopt.solvers.evidence import LENIENCY, Evidence, negligible, weigh_evidence
+from lipopt.solvers.gateway import Point
+from lipopt.solvers.linesearch import Direction, Step
+from lipopt.solvers.loop import Run, Verdict
+from lipopt.solvers.penalty import GROWTH, Penalty
+from lipopt.solvers.result import Status
+from lipopt.solvers.samples import Samples
+from lipopt.solvers.scales import Scales, measure
+from lipopt.solvers.subproblem import Plan, Subproblem, Weights
+import os
+K0=float(os.environ.get("K0",1)); K1=float(os.environ.get("K1",.3)); DEBUG=os.environ.get("DBG")
+
+# After a full step, the damping is divided by the factor for how closely the model foretold the gain.
+TRUST = ((1e-6, 1e3), (0.02, 30.0), (0.7, 4.0))
+# The factor by which the damping or the expected step is changed when a QP must be solved again.
+JUMP = 1e3
+RESOLVES = 16
+# The damping stays above this share of its first value.
+LEAST_DAMPING = 1e-30
+# With no smooth part the model never underestimates f, so the damping starts at this share of the usual.
+EXACT_DAMPING = 1e-6
+# A norm is kept as a cone while its apex is within this many of the last step.
+APEX_REACH = 4.0
+# Searches in a row that gain nothing, before weaker evidence is accepted, and before giving up.
+LENIENT_AFTER, STALLED_AFTER = 2, 10
+# The shortest share of the QP's step that is tried. With sampled ops a failed trial adds a cut instead.
+SHORTEST, SHORTEST_SAMPLED = 1e-12, 0.1
+# The scales are measured again after this many steps, or after one that was cut to less than this share.
+REMEASURE_EVERY, REMEASURE_BELOW = 25, 1e-3
+# A nonconvex op's cuts are evidence only from within this share of a natural step.
+CUT_RADIUS = 1e-5
+# Kinks within this share of a natural step count as tied.
+TIED = 1e-6
+
+
+@dataclass
+class Survey:
+    """One solved direction QP, and what it shows."""
+
+    point: Point
+    subproblem: Subproblem
+    metric: Matrix
+    plan: Plan
+    balance: Balance
+    evidence: Evidence
+    small: float  # a change of the merit that counts as none
+
+    @property
+    def d(self) -> Array:
+        return self.plan.d[: self.point.x.size]
+
+
+class Structured:
+    def __init__(self, run: Run, scales: Scales, penalty: Penalty, radius: float | None = None) -> None:
+        self._gateway, self._tol = run.gateway, run.options.tol
+        self.scales, self._penalty = scales, penalty
+        self._variation = scales.variation
+        self._radius = radius or scales.length  # the expected size of the next step, in units
+        self._damping = K0 * scales.slope / scales.length
+        if structure_of(run.gateway.program).piecewise_linear:
+            self._damping *= EXACT_DAMPING
+        self._least_damping = LEAST_DAMPING * self._damping
+        self._convexifier, self._samples = Convexifier(), Samples(run.gateway.program)
+        self._blend: Blend = {}
+        self._weights: Weights | None = None
+        self._subproblem: Subproblem | None = None
+        self._fallback: Verdict | None = None  # weaker evidence, since the last real gain
+        self._passed = False  # whether the last point already passed the test
+        self._idle = self._unmeasured = 0
+        self.survey: Survey | None = None
+
+    def direction(self, point: Point) -> Direction | Verdict:
+        point = self._restored(point)
+        if self._gateway.is_far(point):
+            return Verdict(Status.STALLED, point)
+        if self._unmeasured >= REMEASURE_EVERY:
+            self._remeasure(point)
+        self._subproblem = None
+        for _ in range(RESOLVES):
+            if self._fallback is not None and self._idle >= LENIENT_AFTER + self._null_steps:
+                break
+            if self._idle >= STALLED_AFTER + self._null_steps:
+                break
+            if self._penalty_changed():
+                point = self._gateway.weigh(point)
+            survey = self._survey(point)
+            if survey is None:
+                self._damping *= JUMP
+            elif (decision := self._decide(survey)) is not None:
+                return decision
+        return self._fallback or Verdict(Status.STALLED, point)
+
+    @property
+    def _null_steps(self) -> int:
+        """A search that gains nothing still brings a new cut, so sampled ops are allowed more of them."""
+        return 3 * self._samples.capacity if self._samples.steps else 0
+
+    @property
+    def met_concavity(self) -> bool:
+        return self._convexifier.met_concavity
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._idle > 0
+
+    def _penalty_changed(self) -> bool:
+        if self._subproblem is not None and self._subproblem.model.seed is not self._gateway.seed:
+            self._subproblem = None
+        return self._subproblem is None and bool(self._gateway.task.duals.size)
+
+    def _restored(self, point: Point) -> Point:
+        """`point`, put back on the linear constraints if rounding has let it drift."""
+        gateway, polyhedron = self._gateway, self._gateway.task.polyhedron
+        if point.feasible or polyhedron.holds(point.x, gateway.natural_step):
+            return point
+        x = polyhedron.project(point.x, gateway.natural_step, gateway.cascade)
+        restored = point if x is None else gateway.evaluate(x)
+        return restored if restored.merit < np.inf else point
+
+    def _remeasure(self, point: Point) -> None:
+        old, self.scales = self.scales, measure(self._gateway, point, self.scales)
+        self._unmeasured, self._subproblem = 0, None
+        if not np.array_equal(old.units, self.scales.units):
+            self._samples.soften(0.0)
+
+    def _survey(self, point: Point) -> Survey | None:
+        gateway, task = self._gateway, self._gateway.task
+        if self._subproblem is None:
+            sweep, reach = task.program.regular(point.sweep), APEX_REACH * self._radius
+            units, cuts = self.scales.units, self._samples.cuts
+            model = LocalModel(task.program, sweep, gateway.seed, units, reach, self._blend, cuts)
+            self._subproblem = Subproblem(model, task.polyhedron, point.x, gateway.cascade)
+            self._convexifier.load(self._subproblem, self._weights)
+        subproblem = self._subproblem
+        metric = self._samples.added_to(self._convexifier.metric(self._damping))
+        plan = subproblem.solve(metric, self._radius, self._weights)
+        if plan is None:
+            if DEBUG: print("   QP failed", self._damping, self._radius)
+            return None
+        weighed = balance(subproblem.model, plan.rows, plan.cones)
+        small = negligible(self._tol, point.merit, self._variation, weighed.noise)
+        duals = weighed.inputs[task.duals]
+        evidence = weigh_evidence(
+            plan, weighed, duals, task.polyhedron, self.scales, point.x, self._damping, self._tol, small
+        )
+        self.survey = Survey(point, subproblem, metric, plan, weighed, evidence, small)
+        if DEBUG: print(f"   f={point.merit:.12g} mu={self._damping:.1e} rad={self._radius:.1e} |d|={np.abs(plan.d).max():.1e} pred={plan.decrease:.1e} slack={plan.slack:.1e} small={small:.1e} len={evidence.length:.1e} damp={evidence.damping:.1e} err={plan.error:.0e} rung={self._convexifier.rung} rho={self._penalty.weight:.0e} rows={subproblem._kept[0].sum()} feas={point.feasible}", dict(gateway.qp_counts))
+        return self.survey
+
+    def _decide(self, survey: Survey) -> Direction | Verdict | None:
+        """Step, stop, or change something and solve again (None)."""
+        point, evidence = survey.point, survey.evidence
+        saturated = self._penalty.is_saturated(evidence.multipliers.nonlinear)
+        if saturated and point.feasible and evidence.gain > 1 and self._penalty.increase():
+            return None  # the step would give up feasibility
+        moves = survey.plan.decrease > survey.balance.noise and bool((point.x + survey.d != point.x).any())
+        if evidence.gain > LENIENCY and moves:
+            self._passed = False
+            return self._along(survey)
+        if not point.feasible and saturated and self._penalty.increase(GROWTH**2):
+            self._idle = 0
+            return None
+        if evidence.doubt <= LENIENCY and (point.feasible or saturated):
+            if self._must_recheck(survey):
+                return None
+            self._fallback = self._verdict(survey)
+            if evidence.doubt <= 1 and (self._passed or not moves):
+                return self._fallback
+            self._passed = evidence.doubt <= 1
+        if evidence.gain <= 1 < evidence.damping and self._damping > self._least_damping:
+            self._damping /= JUMP
+        elif moves:
+            return self._along(survey)
+        elif evidence.gain > 1 or survey.plan.decrease < -survey.small:  # the QP was scaled too coarsely
+            self._radius /= JUMP
+        elif self._samples.steps:
+            self._samples.soften(1 / JUMP)
+            self._damping /= JUMP
+        else:
+            return self._fallback or Verdict(Status.STALLED, point)
+        return None
+
+    def _must_recheck(self, survey: Survey) -> bool:
+        """Before evidence counts, make sure that it rests on this neighbourhood alone."""
+        x = survey.point.x
+        if self._samples.keep_near(x, CUT_RADIUS * self.scales.distances(x)):
+            self._subproblem = None
+        elif self._samples.steps and self._unmeasured:
+            self._remeasure(survey.point)
+        return self._subproblem is None
+
+    def _verdict(self, survey: Survey) -> Verdict:
+        point, evidence = survey.point, survey.evidence
+        status = Status.STATIONARY if point.feasible else Status.INFEASIBLE
+        return Verdict(status, point, evidence.stationarity, self._epsilon(survey), evidence.multipliers)
+
+    def _epsilon(self, survey: Survey) -> float:
+        """The pieces with weight are all active at the end of the step. Cuts come from where they were made."""
+        x, rows = survey.point.x, survey.plan.rows
+        radii = [np.linalg.norm(survey.d), EPS * np.linalg.norm(self.scales.distances(x))]
+        for block in survey.subproblem.model.blocks:
+            if block.cut is not None and not self._samples.convex:
+                radii += [np.linalg.norm(self._samples.cuts[i].x - x) for i in set(block.cut[rows[block.rows] > 0])]
+        return float(max(radii))
+
+    def _along(self, survey: Survey) -> Direction:
+        point, plan, model = survey.point, survey.plan, survey.subproblem.model
+
+        def correct(trial: Point) -> Array | None:
+            missed = model.remainders(trial.sweep) if trial.merit < np.inf and plan.rows.any() | bool(plan.cones) else {}
+            if not any(missed[block.step].any() for block in model.blocks if missed):
+                return None
+            better = survey.subproblem.solve(survey.metric, self._size(survey.d), plan.weights, missed)
+            return None if better is None else better.d[: point.x.size]
+
+        shortest = max(SHORTEST_SAMPLED if self._samples.steps else SHORTEST, survey.balance.noise / plan.decrease)
+        return Direction(
+            point,
+            survey.d,
+            -plan.decrease,
+            1.0,
+            shortest,
+            survey.evidence.stationarity,
+            self._epsilon(survey),
+            int(np.count_nonzero(plan.rows > SHARED * plan.rows.max(initial=0.0))) + 1,
+            longest=max(1.0, self._gateway.task.polyhedron.longest_step(point.x, survey.d)),
+            wolfe=False,
+            correct=None if self._passed else correct,
+        )
+
+    def _size(self, d: Array) -> float:
+        return float(np.abs(d / self.scales.units).max())
+
+    def update(self, direction: Direction, step: Step) -> None:
+        survey = self.survey
+        assert survey is not None
+        origin, model = direction.origin, survey.subproblem.model
+        gain = origin.merit - step.point.merit
+        if gain > survey.small and gain > LENIENCY * survey.small * (self._fallback is not None):
+            self._idle, self._fallback = 0, None
+        else:
+            self._idle += 1 if step.length or not self._passed else LENIENT_AFTER + self._null_steps
+        self._adapt_damping(survey, step, gain)
+        self._blend, self._weights = survey.balance.blend, survey.plan.weights
+        self._unmeasured += REMEASURE_EVERY if 0 < step.length < REMEASURE_BELOW else 1
+        if self._samples.steps:
+            self._samples.remember(model, survey.plan.rows, [origin] * bool(step.length) + direction.rejected)
+            if step.length:
+                self._samples.learn(model, self._blend, step.point)
+        self._penalty.adapt(origin, step.point, survey.evidence.multipliers.nonlinear)
+
+    def _adapt_damping(self, survey: Survey, step: Step, gain: float) -> None:
+        y = survey.plan.d / survey.subproblem.model.units
+        square = float(y[: survey.d.size] @ y[: survey.d.size])
+        foretold = survey.plan.decrease - (y @ (survey.metric @ y) - self._damping * square) / 2
+        length = step.length or (0.5 if self._samples.steps else 1 / JUMP)
+        if DEBUG: print(f"      t={step.length:.2g} ratio={gain/foretold:.3g}")
+        if length < 1:
+            # Where kinks or curvature limited the step, the damping must first grow enough to matter.
+            needed = K1 * (1 - length) * survey.plan.decrease / (length * square)
+            self._damping = max(self._damping / length, needed)
+        else:
+            miss = 1 - gain / foretold
+            factor = next((f for limit, f in TRUST if miss <= limit and (abs(miss) <= limit or f == 4.0)), 1.0)
+            self._damping = max(self._damping / (factor * length), self._least_damping)
+        self._radius = length * self._size(survey.d)
+
+    @property
+    def may_hide_descent(self) -> bool:
+        """Whether the last model left out a branch that is tied, or curvature that bends down."""
+        if self.survey is None or not self._samples.convex or self._convexifier.indefinite:
+            return True
+        subproblem, x = self.survey.subproblem, self.survey.point.x
+        model, near = subproblem.model, TIED * self._size(self.scales.distances(x))
+        hidden = model.opposed | ~subproblem.live
+        tied = (model.gap <= near * subproblem.speeds) & (subproblem.speeds > 0)
+        return bool(hidden[model.owner[tied]].any() or any((hidden[c.kinks] & (c.radius <= near)).any() for c in model.cones))
