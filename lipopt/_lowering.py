@@ -31,7 +31,9 @@ def _is_equality(constraint: Constraint) -> bool:
 class Lowered:
     """A compiled problem. It is made once, and `task()` reads the parameters' values for each solve."""
 
-    def __init__(self, objective: Expression, sign: float, constraints: Sequence[Constraint], variables: list[Variable]) -> None:
+    def __init__(
+        self, objective: Expression, sign: float, constraints: Sequence[Constraint], variables: list[Variable]
+    ) -> None:
         self.sign, self.variables = sign, variables
         distinct = [c for c in dict.fromkeys(constraints) if c._excess._size]
         self.linear = [c for c in distinct if c._excess._kind <= AFFINE]
@@ -47,7 +49,9 @@ class Lowered:
         self.program = Program(self.roots, variables)
         inputs = self.program.input_nodes
         starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
-        self._duals = np.concatenate([np.zeros(0, dtype=int), *(starts[id(s)] + np.arange(s._size) for s in shifts)])
+        self._duals = np.concatenate(
+            [np.zeros(0, dtype=int), *(starts[id(s)] + np.arange(s._size) for s in shifts)]
+        )
         self._rows = Program([_joined(self.linear)], variables) if self.linear else None
 
     def task(self) -> Task:
@@ -65,7 +69,9 @@ class Lowered:
                 raise too_large()
             for first in np.flatnonzero(~np.isfinite(limit + matrix @ np.zeros(program.n)))[:1]:
                 culprit = locate(self.linear, first)[0]
-                raise ModelError(f"The coefficients of `{culprit}` are not finite. Check its parameters' values.")
+                raise ModelError(
+                    f"The coefficients of `{culprit}` are not finite. Check its parameters' values."
+                )
         sizes = [c._excess._size for c in self.linear]
         is_equal = np.repeat(np.array([_is_equality(c) for c in self.linear], dtype=bool), sizes)
         return Polyhedron(program.lower, program.upper, matrix, limit, is_equal)

@@ -27,7 +27,12 @@ REPAIRS, REPAIR_ITERATIONS = 5, 100
 
 def initial_point(variables: Sequence[Variable]) -> tuple[Array, Array]:
     """The flat start, and which entries of it the user left open. Those are zero."""
-    parts = [np.full(v._size, np.nan) if v._value is None else fit(v._value, v._shape, f"The value of {v._name}").ravel() for v in variables]
+    parts = [
+        np.full(v._size, np.nan)
+        if v._value is None
+        else fit(v._value, v._shape, f"The value of {v._name}").ravel()
+        for v in variables
+    ]
     x = np.concatenate([np.zeros(0), *parts])
     return np.nan_to_num(x), np.isnan(x)
 
@@ -47,7 +52,9 @@ def listed_starts(starts: Any, variables: Sequence[Variable], x0: Array) -> list
         points.append(x0.copy())
         for variable, value in start.items():
             if id(variable) not in places:
-                raise OptionError(f"{what} gives a value for {variable!r}, which is no variable of the problem.")
+                raise OptionError(
+                    f"{what} gives a value for {variable!r}, which is no variable of the problem."
+                )
             points[-1][places[id(variable)] :][: variable._size] = fit(value, variable._shape, what).ravel()
     if not points:
         raise OptionError("starts is an empty list. Give at least one point.")
@@ -78,7 +85,11 @@ def domain_error(lowered: Lowered, x: Array, guessed: bool) -> DomainError:
         first = int(np.argmin(np.isfinite(values[id(node)])))
         inner = [f"{values[id(arg)][first]:g}" for arg in node._args if arg._size == node._size]
         cause = f", where its argument is {' and '.join(inner)}" if inner else ""
-        shown = node if node._label else next((n for n in order if n._label and node in set(graph.ordered([n]))), node)
+        shown = (
+            node
+            if node._label
+            else next((n for n in order if n._label and node in set(graph.ordered([n]))), node)
+        )
         return DomainError(
             f"At the start, `{printing.to_text(shown)}` is {values[id(node)][first]}"
             f"{at_entry(first, node._shape)}{cause}. {mend}"
@@ -107,7 +118,9 @@ def _repairs(lowered: Lowered, x: Array, seconds: float | None) -> Iterator[Arra
         shortfall = elementwise.pos(1 - reductions.min(linear.concatenate(arguments)))
         task = Lowered(shortfall, 1.0, lowered.linear, lowered.variables).task()
         try:
-            x = run(task, x, Options(max_iter=REPAIR_ITERATIONS, time_limit=seconds), time.perf_counter()).result.x
+            x = run(
+                task, x, Options(max_iter=REPAIR_ITERATIONS, time_limit=seconds), time.perf_counter()
+            ).result.x
         except NotFinite:
             return
         yield x
@@ -119,13 +132,21 @@ def other_starts(lowered: Lowered, x: Array, is_open: Array, seconds: float | No
     if is_open.any():
         boxed = np.isfinite(lower) & np.isfinite(upper)
         low, high = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0)
-        edge = np.where(np.isfinite(lower), np.maximum(lower, 0.0), np.where(np.isfinite(upper), np.minimum(upper - 2, 0.0), 0.0))
+        edge = np.where(
+            np.isfinite(lower),
+            np.maximum(lower, 0.0),
+            np.where(np.isfinite(upper), np.minimum(upper - 2, 0.0), 0.0),
+        )
         random = np.random.default_rng(SEED)
         for guess in GUESSES:
             yield np.where(is_open, np.where(boxed, (low + high) / 2, edge + guess), x)
         for number in range(RANDOM_GUESSES):
             draw = random.standard_normal(x.size)
-            inside = np.where(boxed, low + (high - low) * random.random(x.size), edge + (np.abs(draw) if number % 2 else draw))
+            inside = np.where(
+                boxed,
+                low + (high - low) * random.random(x.size),
+                edge + (np.abs(draw) if number % 2 else draw),
+            )
             yield np.where(is_open, inside, x)
     yield from _repairs(lowered, x, seconds)
 

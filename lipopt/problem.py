@@ -63,14 +63,22 @@ class Maximize(_Objective):
 
 
 def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
-    items = [] if constraints is None else list(constraints) if isinstance(constraints, Iterable) and not isinstance(constraints, Expression) else [constraints]
+    items = (
+        []
+        if constraints is None
+        else list(constraints)
+        if isinstance(constraints, Iterable) and not isinstance(constraints, Expression)
+        else [constraints]
+    )
     for number, item in enumerate(items):
         if isinstance(item, Constraint):
             continue
         if isinstance(item, Comparison):
             cause = "A strict comparison has no optimum on its boundary. Use <=, >= or ==."
         elif isinstance(item, bool | np.bool_ | np.ndarray):
-            cause = "Both sides were data, or `.value` was compared, so Python worked it out. Remove or mend it."
+            cause = (
+                "Both sides were data, or `.value` was compared, so Python worked it out. Remove or mend it."
+            )
         else:
             cause = "Give one flat list of comparisons made with <=, >= or ==."
         raise ModelTypeError(f"constraints[{number}] is `{item!r}`, which is not a constraint. {cause}")
@@ -82,7 +90,9 @@ class Problem:
 
     def __init__(self, objective: Minimize | Maximize, constraints: Iterable[Constraint] = ()) -> None:
         if not isinstance(objective, _Objective):
-            raise ModelTypeError(f"The objective is `{objective!r}`. Wrap it in lo.Minimize(...) or lo.Maximize(...).")
+            raise ModelTypeError(
+                f"The objective is `{objective!r}`. Wrap it in lo.Minimize(...) or lo.Maximize(...)."
+            )
         self._objective = objective
         self._constraints = _checked_constraints(constraints)
         self.value: float | None = None
@@ -98,7 +108,9 @@ class Problem:
 
     @cached_property
     def _leaves(self) -> tuple[list[Variable], list[Parameter]]:
-        return graph.leaves_of([self._objective.expr, *(constraint._excess for constraint in self._constraints)])
+        return graph.leaves_of(
+            [self._objective.expr, *(constraint._excess for constraint in self._constraints)]
+        )
 
     @cached_property
     def _lowered(self) -> Lowered:
@@ -121,7 +133,9 @@ class Problem:
         lowered = self._lowered
         task = lowered.task()
         if task.constrained and settings.method != "auto":
-            raise OptionError(f'method="{settings.method}" cannot honour constraints or bounds. Use method="auto".')
+            raise OptionError(
+                f'method="{settings.method}" cannot honour constraints or bounds. Use method="auto".'
+            )
         if task.constrained and not structure_of(task.program).fits:
             raise too_large()
         outcome = self._run(task, settings, started)
@@ -144,18 +158,24 @@ class Problem:
     def _run(self, task: Task, options: Options, started: float) -> Outcome:
         x0, is_open = _start.initial_point(self._lowered.variables)
         if options.starts is None:
-            return self._from_usable(lambda x: run(task, x, options, started, self._keep), x0, is_open, options)
+            return self._from_usable(
+                lambda x: run(task, x, options, started, self._keep), x0, is_open, options
+            )
         if not isinstance(options.starts, int):
             starts = _start.listed_starts(options.starts, self._lowered.variables, x0)
             try:
                 return multistart(task, starts, None, options, started, self._keep)
             except NotFinite as error:
                 raise _start.domain_error(self._lowered, error.x, guessed=False) from None
-        anchor = self._from_usable(lambda x: run(task, x, Options(max_iter=0), started), x0, is_open, options).result.x
+        anchor = self._from_usable(
+            lambda x: run(task, x, Options(max_iter=0), started), x0, is_open, options
+        ).result.x
         starts = sample_starts(task, anchor, options.starts, options.seed)
         return multistart(task, starts, anchor, options, started, self._keep)
 
-    def _from_usable(self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options) -> Outcome:
+    def _from_usable(
+        self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options
+    ) -> Outcome:
         """`attempt` from `x0`, or from another start if the user is not the one who put it outside the domain."""
         try:
             return attempt(x0)
@@ -163,7 +183,9 @@ class Problem:
             failed = error.x
         lowered = self._lowered
         moved = not np.array_equal(failed, x0)
-        if is_open.any() or (moved and _start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))):
+        if is_open.any() or (
+            moved and _start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))
+        ):
             for x in _start.other_starts(lowered, failed, is_open, options.time_limit):
                 try:
                     return attempt(x)
@@ -180,10 +202,14 @@ class Problem:
 
     def __repr__(self) -> str:
         lines = self._lines(repr, "and {} more")
-        return repr(self._objective) + "".join(f"\n{'' if n else 'subject to':10} {line}" for n, line in enumerate(lines))
+        return repr(self._objective) + "".join(
+            f"\n{'' if n else 'subject to':10} {line}" for n, line in enumerate(lines)
+        )
 
     def _repr_latex_(self) -> str:
-        rows = [rf"\text{{{type(self._objective).__name__.lower()}}} \quad & {latex.to_latex(self._objective.expr)}"]
+        rows = [
+            rf"\text{{{type(self._objective).__name__.lower()}}} \quad & {latex.to_latex(self._objective.expr)}"
+        ]
         lines = self._lines(lambda constraint: latex.to_latex(constraint._shown()), r"\text{{and {} more}}")
         rows += [("& " if n else r"\text{subject to} \quad & ") + line for n, line in enumerate(lines)]
         return r"$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"

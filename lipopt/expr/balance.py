@@ -45,7 +45,9 @@ def balance(model: LocalModel, rows: Array, cones: Sequence[Array]) -> Balance:
     adjoint = program.wiring.backward(program.steps, sweep.slopes, model.seed, visit)
     sizes, noise = _magnitudes(program, sweep, slopes, np.abs(model.seed))
     wiring = program.wiring
-    return Balance(wiring.back_to_variables.linear(adjoint), sizes, noise, wiring.back_to_inputs.linear(adjoint), blend)
+    return Balance(
+        wiring.back_to_variables.linear(adjoint), sizes, noise, wiring.back_to_inputs.linear(adjoint), blend
+    )
 
 
 def _magnitudes(program: Program, sweep: Sweep, slopes: list[Array], seed: Array) -> tuple[Array, float]:
@@ -63,7 +65,9 @@ def _steepest(program: Program, sweep: Sweep) -> list[Array]:
 def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
     """How strongly each variable can move seed @ outputs, on any branch and with nothing cancelling."""
     wiring = program.magnitudes
-    return finite(wiring.back_to_variables.linear(wiring.backward(program.steps, _steepest(program, sweep), seed)))
+    return finite(
+        wiring.back_to_variables.linear(wiring.backward(program.steps, _steepest(program, sweep), seed))
+    )
 
 
 def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: bool = False) -> Array:

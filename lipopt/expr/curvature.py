@@ -22,7 +22,11 @@ def smooth_terms(
     # does not depend on the arguments' units.
     rows = jacobian[: u.size], jacobian[u.size :]
     a, b = (row_norms(part, units) for part in rows)
-    aa, ab, bb = second.get((0, 0), 0.0) * a * a, second.get((0, 1), 0.0) * a * b, second.get((1, 1), 0.0) * b * b
+    aa, ab, bb = (
+        second.get((0, 0), 0.0) * a * a,
+        second.get((0, 1), 0.0) * a * b,
+        second.get((1, 1), 0.0) * b * b,
+    )
     if not (aa.any() or ab.any() or bb.any()):
         return
     angle = np.arctan2(2 * ab, aa - bb) / 2
@@ -31,7 +35,9 @@ def smooth_terms(
         yield turned, finite(aa * c * c + 2 * ab * c * s + bb * s * s)
 
 
-def norm_term(slopes: Array, u: Array, weight: Array, jacobian: Matrix, result: Matrix, columns: Array) -> Term:
+def norm_term(
+    slopes: Array, u: Array, weight: Array, jacobian: Matrix, result: Matrix, columns: Array
+) -> Term:
     """The term of the 2-norms in `columns`: their arguments' change at right angles to themselves."""
     k, m = slopes.shape
     rows = (columns + m * np.arange(k)[:, None]).ravel()

@@ -32,7 +32,9 @@ def least_value(program: Program) -> float:
         known, block = np.isfinite(tape[read.columns]), read.block
         is_input = np.arange(read.columns.start, read.columns.stop) < program.n + program.inputs.size
         spoiled = ~known[block.indices] | ((block.data < 0) & ~is_input[block.indices])
-        least = block @ np.where(known, tape[read.columns], 0.0) + (0.0 if read.offset is None else read.offset)
+        least = block @ np.where(known, tape[read.columns], 0.0) + (
+            0.0 if read.offset is None else read.offset
+        )
         least[with_entries(block, 1.0 * spoiled) @ np.ones(known.size) > 0] = -np.inf
         if step is not None:
             tape[step.results] = _least_result(step.op, least.reshape(step.shape))

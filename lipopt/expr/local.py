@@ -18,8 +18,20 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import (
-    Array, Matrix, diagonal, empty, entries, finite, is_dense, regular_rows, row_norms, scaled, selection,
-    stack_rows, to_dense, with_entries,
+    Array,
+    Matrix,
+    diagonal,
+    empty,
+    entries,
+    finite,
+    is_dense,
+    regular_rows,
+    row_norms,
+    scaled,
+    selection,
+    stack_rows,
+    to_dense,
+    with_entries,
 )
 from lipopt.expr import curvature
 from lipopt.expr.ops.base import Rivals, positions
@@ -219,7 +231,9 @@ class LocalModel:
         self.blocks.append(RowBlock(number, slice(start, start + rivals.owner.size), lead, cut))
         floor, lower = self._bounds(rivals.active_slope, excess)
         rows = lead @ jacobian
-        self._parts["rivals"].append(rows if rivals.threshold is None else self._with_threshold(rows, rivals.threshold))
+        self._parts["rivals"].append(
+            rows if rivals.threshold is None else self._with_threshold(rows, rivals.threshold)
+        )
         self._parts["nested"].append(self._bounds(rivals.slope, excess)[0])
         self._parts["floor"].append(floor)
         self._parts["lower"].append(lower)
@@ -248,7 +262,9 @@ class LocalModel:
             rows = positions(k, m)[columns].ravel()
             nested = self._bounds(selection(rows, z.size), excess)[0]
             kinks = self.structure.kink_starts[number] + columns
-            cones = Cones(number, columns, kinks, u[columns], z.T[columns], result[columns], jacobian[rows], nested)
+            cones = Cones(
+                number, columns, kinks, u[columns], z.T[columns], result[columns], jacobian[rows], nested
+            )
             self.cones.append(cones)
 
     def _finish(self, feed: Feed) -> None:
@@ -262,7 +278,8 @@ class LocalModel:
         self.rival_nested = stack_rows([empty(0, kinks), *self._parts["nested"]])
         self.floor = stack_rows([empty(0, kinks), *self._parts["floor"]])
         self.owner, self.piece, self.active_piece = (
-            np.concatenate([np.zeros(0, dtype=int), *self._vectors[name]]) for name in ("owner", "piece", "active")
+            np.concatenate([np.zeros(0, dtype=int), *self._vectors[name]])
+            for name in ("owner", "piece", "active")
         )
         self.gap = np.concatenate([np.zeros(0), *self._vectors["gap"]])
         self.piece_count = 2 * self.program.wiring.outputs.start

@@ -110,7 +110,12 @@ class Program:
         self.cache: dict[str, object] = {}  # what later stages derive from the structure, shared by copies
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "input_nodes": [], "origins": [], "_parameter_matrices": {}}  # a bound program needs no graph
+        return {
+            **vars(self),
+            "input_nodes": [],
+            "origins": [],
+            "_parameter_matrices": {},
+        }  # a bound program needs no graph
 
     def bound(self) -> Program:
         """A copy that holds the parameters' present values."""

@@ -66,7 +66,8 @@ class Structure:
         self.sampled = [number for number, step in enumerate(program.steps) if step.op.sampled]
         self.kinked = any(step.op.kinked for step in program.steps)
         self.piecewise_linear = not any(
-            step.op.curved or step.op.sampled or isinstance(step.op, Where | Euclidean) for step in program.steps
+            step.op.curved or step.op.sampled or isinstance(step.op, Where | Euclidean)
+            for step in program.steps
         )
         counts = _count(program, lift=False)
         kept = [c for c, step in zip(counts, program.steps) if not _is_product(step)]

@@ -60,7 +60,9 @@ class Auto:
         else:
             verdict = Verdict(Status.STALLED, point)
         if verdict.status == Status.STALLED:
-            verdict.message = escape.find_jump(self._gateway, verdict.point, self._scales.distances(verdict.point.x))
+            verdict.message = escape.find_jump(
+                self._gateway, verdict.point, self._scales.distances(verdict.point.x)
+            )
         return verdict
 
     def _small(self, point: Point) -> float:
@@ -84,7 +86,9 @@ class Auto:
         return Sampled(self._run, metric, scales.units, self._radius(point, share), self._short(), growth)
 
     def _structured(self, radius: float | None = None) -> Structured:
-        return Structured(self._run, self._scales, self._penalty, radius or self._run.monitor.history[-1].step)
+        return Structured(
+            self._run, self._scales, self._penalty, radius or self._run.monitor.history[-1].step
+        )
 
     def _warm_up(self, point: Point) -> Point:
         source = self._sampled(point, SAMPLING_RADII[1], OPENING_BUNDLE)
@@ -156,14 +160,25 @@ class Auto:
         if best is not None and best.feasible and best.merit < point.merit - margin:
             return best
         found = escape.probe(self._gateway, point, distances, margin, attempt)
-        if found is None and source is not None and (source.may_hide_descent or verdict.status != Status.STATIONARY):
+        if (
+            found is None
+            and source is not None
+            and (source.may_hide_descent or verdict.status != Status.STATIONARY)
+        ):
             size = float((distances / self._scales.units).max())
-            return escape.restart(self._run, point, distances, margin, attempt, lambda r: self._structured(r * size))
+            return escape.restart(
+                self._run, point, distances, margin, attempt, lambda r: self._structured(r * size)
+            )
         return found
 
     def _has_other_path(self, point: Point, margin: float) -> bool:
         nonconvex = self._source is not None and self._source.met_concavity and self._structure.kinked
-        return nonconvex and self._can_sample and not self._samples_first and point.merit < self._start.merit - margin
+        return (
+            nonconvex
+            and self._can_sample
+            and not self._samples_first
+            and point.merit < self._start.merit - margin
+        )
 
     def _other_path(self, point: Point, margin: float) -> Point | None:
         """Descend again, opening with sampled steps.
@@ -172,7 +187,9 @@ class Auto:
         a shallow minimum. Neither path is always the better, so a nonconvex model gets both.
         """
         scales, self._scales = self._scales, self._first
-        opened = descend(self._run, self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE), self._start, BATCH)
+        opened = descend(
+            self._run, self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE), self._start, BATCH
+        )
         found = descend(self._run, self._structured(scales.length), opened.point, STAGE).point
         self._scales = scales
         return found if found.merit < point.merit - margin else None

@@ -54,7 +54,9 @@ class _SimplexQP:
         low, high = np.zeros(size + 1), np.full(size + 1, np.inf)
         low[0] = high[0] = 1
         start_pair = guess, np.zeros(size + 1)
-        found = self._workspace.solve(self._upper, np.zeros(size), self._constraints, low, high, start_pair, seconds)
+        found = self._workspace.solve(
+            self._upper, np.zeros(size), self._constraints, low, high, start_pair, seconds
+        )
         if found is None:
             return None
         weights = np.maximum(found[0] * shares, 0.0)[:count]

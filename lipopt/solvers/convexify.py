@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, diagonal, is_dense, nonzeros_by_row, row_norms, scaled, stack_rows, to_dense
+from lipopt._matrices import (
+    Array,
+    Matrix,
+    diagonal,
+    is_dense,
+    nonzeros_by_row,
+    row_norms,
+    scaled,
+    stack_rows,
+    to_dense,
+)
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.subproblem import Subproblem, Weights
 
@@ -45,7 +55,9 @@ class Convexifier:
     def load(self, subproblem: Subproblem, weights: Weights | None) -> None:
         self._subproblem, self._weights = subproblem, weights
         units = subproblem.model.units
-        self._up, self._down = (None if p is None else scaled(p, units, units) for p in subproblem.model.hessian())
+        self._up, self._down = (
+            None if p is None else scaled(p, units, units) for p in subproblem.model.hessian()
+        )
         self._across: Matrix | None = None
         self.met_concavity |= self._down is not None or bool(subproblem.model.opposed.any())
 

@@ -37,7 +37,12 @@ def probe(gateway: Gateway, point: Point, distances: Array, margin: float, attem
 
 
 def restart(
-    run: Run, point: Point, distances: Array, margin: float, attempt: int, source_at: Callable[[float], Source]
+    run: Run,
+    point: Point,
+    distances: Array,
+    margin: float,
+    attempt: int,
+    source_at: Callable[[float], Source],
 ) -> Point | None:
     """A better point, reached by a few iterations from a shifted start. `source_at` takes the shift's size."""
     gateway = run.gateway
@@ -59,8 +64,13 @@ def find_jump(gateway: Gateway, point: Point, distances: Array) -> str | None:
         return None
     away = gateway.evaluate(point.x + max(RADII) * distances * gateway.program.tangent(point.x)).sweep
     for number in steps:
-        (c, a, b), (dc, da, db) = point.sweep.arguments[number], away.arguments[number] - point.sweep.arguments[number]
-        jumps = (np.abs(c) <= AT_BOUNDARY * np.abs(dc)) & (np.abs(a - b) > APART * np.abs(np.nan_to_num(da - db)))
+        (c, a, b), (dc, da, db) = (
+            point.sweep.arguments[number],
+            away.arguments[number] - point.sweep.arguments[number],
+        )
+        jumps = (np.abs(c) <= AT_BOUNDARY * np.abs(dc)) & (
+            np.abs(a - b) > APART * np.abs(np.nan_to_num(da - db))
+        )
         for first in np.flatnonzero(jumps)[:1]:
             return (
                 f"Stopped at a jump: a `where` is on its boundary, and its branches are {a[first]:.6g} and "

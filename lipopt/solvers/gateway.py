@@ -106,14 +106,18 @@ class Gateway:
         violations = sweep.outputs[1:]
         if not violations.size or not violations.any():
             return True
-        sizes = output_sizes(self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True)
+        sizes = output_sizes(
+            self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
+        )
         return bool((violations <= FEASIBILITY * sizes[1:]).all())
 
     def rank(self, point: Point) -> tuple[bool, float]:
         """Feasible points come first. Infeasible ones are ordered by how far they are from it."""
         if point.feasible:
             return False, point.merit
-        return True, float(self.task.polyhedron.violations(point.x).sum() + point.violations @ self.row_scales)
+        return True, float(
+            self.task.polyhedron.violations(point.x).sum() + point.violations @ self.row_scales
+        )
 
     def _offer(self, point: Point) -> None:
         if self.best is None:

@@ -58,13 +58,19 @@ def line_search(gateway: Gateway, direction: Direction, options: Options) -> Ste
             break
         else:
             good = Step(length, trial)
-            if trial.gradient @ d >= options.c2 * slope or length >= direction.longest or gateway.is_far(trial):
+            if (
+                trial.gradient @ d >= options.c2 * slope
+                or length >= direction.longest
+                or gateway.is_far(trial)
+            ):
                 break
         if bad == math.inf:
             length = min(2 * length, direction.longest)
             continue
         length = (good.length + bad) / 2
         refinements += good.length > direction.shortest
-        if bad - good.length <= direction.shortest or refinements > (MAX_REFINEMENTS if direction.wolfe else 0):
+        if bad - good.length <= direction.shortest or refinements > (
+            MAX_REFINEMENTS if direction.wolfe else 0
+        ):
             break
     return good

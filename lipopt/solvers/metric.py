@@ -83,4 +83,6 @@ class LimitedMemory(Metric):
 def quasi_newton(start: Array, memory: int | None) -> Metric:
     if memory is None and start.size <= MAX_DENSE:
         return Dense(start)
-    return LimitedMemory(start, memory or int(np.clip(MEMORY_NUMBERS // (2 * start.size), LEAST_MEMORY, MEMORY)))
+    return LimitedMemory(
+        start, memory or int(np.clip(MEMORY_NUMBERS // (2 * start.size), LEAST_MEMORY, MEMORY))
+    )

@@ -19,7 +19,9 @@ ITERATIONS, ITERATIONS_PER_VARIABLE, MOST_ITERATIONS = 10_000, 50, 100_000
 SMALL = 20
 # The table shows every one of the first rows, and then thins out tenfold with each power of ten.
 FIRST_ROWS = 100
-HEADER = f"{'iter':>6} {'f':>17} {'step':>9} {'|v|':>9} {'epsilon':>9} {'pieces':>7} {'violation':>9} {'evals':>7}"
+HEADER = (
+    f"{'iter':>6} {'f':>17} {'step':>9} {'|v|':>9} {'epsilon':>9} {'pieces':>7} {'violation':>9} {'evals':>7}"
+)
 
 
 def violation(gateway: Gateway, point: Point) -> float:
@@ -29,7 +31,9 @@ def violation(gateway: Gateway, point: Point) -> float:
 
 
 class Monitor:
-    def __init__(self, gateway: Gateway, options: Options, started: float, caller_errors: dict[str, Any]) -> None:
+    def __init__(
+        self, gateway: Gateway, options: Options, started: float, caller_errors: dict[str, Any]
+    ) -> None:
         self._gateway, self._options, self._started = gateway, options, started
         self._caller_errors = caller_errors
         n = gateway.program.n
@@ -67,7 +71,12 @@ class Monitor:
         if direction is not None:
             self.nit, self.last = self.nit + 1, direction
             moved = point.x - direction.origin.x
-            measures = (float(np.sqrt(moved @ moved)), direction.stationarity, direction.epsilon, direction.pieces)
+            measures = (
+                float(np.sqrt(moved @ moved)),
+                direction.stationarity,
+                direction.epsilon,
+                direction.pieces,
+            )
         gateway = self._gateway
         row = Iterate(
             self.nit,
@@ -90,7 +99,10 @@ class Monitor:
         if row.nit <= FIRST_ROWS or row.nit % 10 ** (len(str(row.nit)) - 2) == 0:
             sizes = " ".join(f"{size:9.2e}" for size in (row.step, row.stationarity, row.epsilon))
             sizes = sizes.replace("nan", "  -")
-            print(f"{row.nit:6d} {row.fun:17.10g} {sizes} {row.pieces:7d} {row.violation:9.2e} {row.nfev:7d}", flush=True)
+            print(
+                f"{row.nit:6d} {row.fun:17.10g} {sizes} {row.pieces:7d} {row.violation:9.2e} {row.nfev:7d}",
+                flush=True,
+            )
 
     def _call_back(self, row: Iterate) -> None:
         assert self._options.callback is not None

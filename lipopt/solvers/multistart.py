@@ -36,7 +36,12 @@ def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Gener
 
 
 def _run_one(
-    task: Task, x: Array, anchor: Array | None, options: Options, deadline: float | None, keep: Callable[[Array], None] | None = None
+    task: Task,
+    x: Array,
+    anchor: Array | None,
+    options: Options,
+    deadline: float | None,
+    keep: Callable[[Array], None] | None = None,
 ) -> Ending:
     """`deadline` is on the wall clock, which other processes share."""
     for retreat in range(RETREATS + 1):
@@ -53,9 +58,18 @@ def _run_one(
 
 
 def _endings(
-    task: Task, starts: Sequence[Array], anchor: Array | None, options: Options, started: float, keep: Callable[[Array], None]
+    task: Task,
+    starts: Sequence[Array],
+    anchor: Array | None,
+    options: Options,
+    started: float,
+    keep: Callable[[Array], None],
 ) -> Iterator[Ending]:
-    deadline = None if options.time_limit is None else time.time() + options.time_limit - (time.perf_counter() - started)
+    deadline = (
+        None
+        if options.time_limit is None
+        else time.time() + options.time_limit - (time.perf_counter() - started)
+    )
     each = replace(options, starts=None, executor=None, verbose=False)
     if options.executor is None:
         yield from (_run_one(task, x, anchor, each, deadline, keep) for x in starts)
@@ -82,7 +96,12 @@ def _best(task: Task, outcomes: list[Outcome], tol: float) -> Outcome:
 
 
 def multistart(
-    task: Task, starts: Sequence[Array], anchor: Array | None, options: Options, started: float, keep: Callable[[Array], None]
+    task: Task,
+    starts: Sequence[Array],
+    anchor: Array | None,
+    options: Options,
+    started: float,
+    keep: Callable[[Array], None],
 ) -> Outcome:
     """The best feasible run. If every start fails, the first one's exception is raised."""
     endings: list[Ending] = []
@@ -107,7 +126,10 @@ def multistart(
         outcomes = [run(task, starts[0], Options(max_iter=0), started)]
     best = _best(task, outcomes, options.tol)
     status = Status.INTERRUPTED if interrupted else best.result.status
-    notes = [MESSAGES[status] if interrupted else best.result.message, f"This is the best of {len(endings)} starts."]
+    notes = [
+        MESSAGES[status] if interrupted else best.result.message,
+        f"This is the best of {len(endings)} starts.",
+    ]
     if late := sum(outcome.result.status == Status.TIME_LIMIT for outcome in outcomes):
         notes.append(f"The time limit cut {late} of them short.")
     if failures:

@@ -42,7 +42,9 @@ def _number(name: str, value: Any, low: float, high: float, *, closed: bool = Fa
         raise OptionTypeError(f"{name} must be a number, not {value!r}.")
     number = float(value)
     if not (low <= number <= high if closed else low < number < high):
-        wanted = f"at least {low:g}" if closed else f"above {low:g}" + f" and below {high:g}" * (high < math.inf)
+        wanted = (
+            f"at least {low:g}" if closed else f"above {low:g}" + f" and below {high:g}" * (high < math.inf)
+        )
         raise OptionError(f"{name} must be {wanted}, not {value!r}.")
     return number
 

@@ -4,7 +4,17 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from lipopt._matrices import Array, Matrix, diagonal, empty, reciprocal, row_norms, scaled, selection, stack_rows
+from lipopt._matrices import (
+    Array,
+    Matrix,
+    diagonal,
+    empty,
+    reciprocal,
+    row_norms,
+    scaled,
+    selection,
+    stack_rows,
+)
 from lipopt.solvers.qp.cascade import Cascade
 from lipopt.solvers.qp.form import QP, Rows
 
@@ -77,7 +87,9 @@ class Polyhedron:
         if not self.limits.size:
             return np.inf
         rate = self.rows @ d
-        return float((np.maximum(self.limits - self.rows @ x, 0.0)[rate > 0] / rate[rate > 0]).min(initial=np.inf))
+        return float(
+            (np.maximum(self.limits - self.rows @ x, 0.0)[rate > 0] / rate[rate > 0]).min(initial=np.inf)
+        )
 
     def project(self, x: Array, step: Array, cascade: Cascade) -> Array | None:
         """The point nearest to `x`, in units of `step`, at which everything holds. None if none is found."""
@@ -101,7 +113,14 @@ class Polyhedron:
         near = np.flatnonzero(slack <= FAR * size)
         none = Rows(empty(0, x.size), empty(0, 0), np.zeros(0))
         below = [none, none, Rows(rows[near], None, slack[near] / size)]
-        qp = QP(diagonal(np.ones(x.size)), np.zeros(x.size), Rows(equal, None, residual / size), below, [], np.zeros(0, int))
+        qp = QP(
+            diagonal(np.ones(x.size)),
+            np.zeros(x.size),
+            Rows(equal, None, residual / size),
+            below,
+            [],
+            np.zeros(0, int),
+        )
         answer = cascade.solve(qp)
         return size * step * answer.x if answer.error < 1 / FAR else np.zeros(x.size)
 
@@ -111,13 +130,17 @@ class Polyhedron:
         inverse = 1 / np.where(norms > 0, norms, 1.0)
         rows, limit = scaled(self.matrix, inverse, step), self.limit * inverse
         count, both = limit.size, np.flatnonzero(self.is_equal)
-        loosened = sparse.block_array([[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]])
+        loosened = sparse.block_array(
+            [[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]]
+        )
         low, high = (side / step for side in self._hard)
         result = linprog(
             np.repeat([0.0, 1.0], [step.size, count]),
             A_ub=loosened,
             b_ub=np.concatenate([limit, -limit[both]]),
-            bounds=np.column_stack([np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))]),
+            bounds=np.column_stack(
+                [np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))]
+            ),
             options={"time_limit": seconds, "primal_feasibility_tolerance": TOLERANCE},
         )
         if result.status != 0:

@@ -67,7 +67,9 @@ class History(list[Iterate]):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
             if key not in Iterate.__dataclass_fields__:
-                raise KeyError(f"The history has no {key!r}. It has {', '.join(Iterate.__dataclass_fields__)}.")
+                raise KeyError(
+                    f"The history has no {key!r}. It has {', '.join(Iterate.__dataclass_fields__)}."
+                )
             return np.array([getattr(row, key) for row in self])
         return super().__getitem__(key)
 

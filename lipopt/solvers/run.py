@@ -40,7 +40,9 @@ class Outcome(NamedTuple):
     violations: tuple[Array, Array]  # of the linear rows, and of the nonlinear constraints
 
 
-def run(task: Task, x0: Array, options: Options, started: float, keep: Callable[[Array], None] | None = None) -> Outcome:
+def run(
+    task: Task, x0: Array, options: Options, started: float, keep: Callable[[Array], None] | None = None
+) -> Outcome:
     """Minimise from `x0`. `keep` gets the best point however the run ends, by an exception too."""
     gateway = Gateway(task, options, started)
     shared = Run(options, gateway, Monitor(gateway, options, started, dict(np.geterr())))
@@ -85,7 +87,11 @@ def _minimise(shared: Run, x0: Array) -> Verdict:
         if projected is None:
             sweep = gateway.sweep(x)
             point = Point(sweep.tape[: x.size], np.inf, x, False, sweep)
-            return Verdict(Status.INFEASIBLE, point, message=INCONSISTENT) if inconsistent else Verdict(Status.STALLED, point)
+            return (
+                Verdict(Status.INFEASIBLE, point, message=INCONSISTENT)
+                if inconsistent
+                else Verdict(Status.STALLED, point)
+            )
         x = projected
     point = _first_point(gateway, x)
     shared.monitor.record(point, None)
@@ -98,7 +104,9 @@ def _minimise(shared: Run, x0: Array) -> Verdict:
         return Auto(shared, point).minimise()
     ones = np.ones(x.size)
     metric = Metric(ones) if options.method == "steepest" else quasi_newton(ones, options.memory)
-    verdict = descend(shared, Sampled(shared, metric, ones, options.epsilon or EPSILON, options.delta or DELTA), point)
+    verdict = descend(
+        shared, Sampled(shared, metric, ones, options.epsilon or EPSILON, options.delta or DELTA), point
+    )
     if verdict.status == Status.STALLED:
         verdict.message = escape.find_jump(gateway, verdict.point, np.abs(verdict.point.x) + 1)
     return verdict
@@ -107,7 +115,12 @@ def _minimise(shared: Run, x0: Array) -> Verdict:
 def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
     gateway, monitor = shared.gateway, shared.monitor
     point = gateway.best or verdict.point
-    status, stationarity, epsilon, origin = verdict.status, verdict.stationarity, verdict.epsilon, verdict.point
+    status, stationarity, epsilon, origin = (
+        verdict.status,
+        verdict.stationarity,
+        verdict.epsilon,
+        verdict.point,
+    )
     if status == Status.INFEASIBLE and point.feasible:
         status = Status.STALLED
     if np.isnan(stationarity) and monitor.last is not None:
@@ -129,4 +142,6 @@ def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
         qp_counts=dict(gateway.qp_counts),
     )
     multipliers = verdict.multipliers if status == Status.STATIONARY else None
-    return Outcome(result, point.feasible, multipliers, (gateway.task.polyhedron.violations(point.x), point.violations))
+    return Outcome(
+        result, point.feasible, multipliers, (gateway.task.polyhedron.violations(point.x), point.violations)
+    )

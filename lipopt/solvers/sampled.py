@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from lipopt._matrices import EPS, Array
 from lipopt.solvers.bundle import Bundle
 from lipopt.solvers.gateway import Point
@@ -25,7 +23,9 @@ class Sampled:
     `growth` limits the subgradients gathered at one point.
     """
 
-    def __init__(self, run: Run, metric: Metric, units: Array, epsilon: float, delta: float, growth: int | None = None) -> None:
+    def __init__(
+        self, run: Run, metric: Metric, units: Array, epsilon: float, delta: float, growth: int | None = None
+    ) -> None:
         self._gateway, self._c1 = run.gateway, run.options.c1
         self._metric, self._units = metric, units
         self.epsilon, self.delta = epsilon, delta
@@ -58,9 +58,14 @@ class Sampled:
             if not slope < 0:
                 return None
             near = self._finite_step(point, d, self.epsilon)
-            if near.point.merit - point.merit <= self._c1 * near.length * slope and near.point.merit < point.merit:
+            if (
+                near.point.merit - point.merit <= self._c1 * near.length * slope
+                and near.point.merit < point.merit
+            ):
                 measures = _length(bundle.v), self.epsilon * self._widest, len(bundle)
-                return Direction(point, d, slope, max(length, near.length), near.length, *measures, known=near)
+                return Direction(
+                    point, d, slope, max(length, near.length), near.length, *measures, known=near
+                )
             subgradient = self._increasing_point(point, d, self._c1 * slope, near)
             if subgradient is None or not bundle.add(subgradient):
                 return None

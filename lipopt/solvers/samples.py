@@ -66,7 +66,10 @@ class Samples:
         sweep, old = program.regular(point.sweep), blended(model.sweep, blend)
         now = blended(sweep, {number: mix for number, mix in blend.items() if number not in self.steps})
         then = [old[number] if number in self.steps else slope for number, slope in enumerate(now)]
-        ends = [wiring.back_to_variables.linear(wiring.backward(program.steps, s, model.seed)) for s in (now, then)]
+        ends = [
+            wiring.back_to_variables.linear(wiring.backward(program.steps, s, model.seed))
+            for s in (now, then)
+        ]
         units = model.units[self._support]
         s = (point.x - model.sweep.tape[: program.n])[self._support] / units
         y = (ends[0] - ends[1])[self._support] * units

@@ -50,7 +50,9 @@ def _nearby(gateway: Gateway, point: Point, distances: Array) -> list[Point]:
 def _row_scales(gateway: Gateway, sweeps: list[Sweep], units: Array) -> Array:
     if not gateway.task.duals.size:
         return np.zeros(0)
-    return reciprocal(np.median([output_sizes(gateway.program, sweep, units)[1:] for sweep in sweeps], axis=0))
+    return reciprocal(
+        np.median([output_sizes(gateway.program, sweep, units)[1:] for sweep in sweeps], axis=0)
+    )
 
 
 def _slopes(gateway: Gateway, sweeps: list[Sweep], seed: Array) -> Array:
@@ -71,10 +73,14 @@ def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
     return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS), units, 1.0)
 
 
-def measure(gateway: Gateway, point: Point, before: Scales | None = None, units: Array | None = None) -> Scales:
+def measure(
+    gateway: Gateway, point: Point, before: Scales | None = None, units: Array | None = None
+) -> Scales:
     """The scales around `point`, in the given `units` if any. It takes two evaluations."""
     x = point.x
-    points = _nearby(gateway, point, np.where(x == 0, 1.0, np.abs(x)) if before is None else before.distances(x))
+    points = _nearby(
+        gateway, point, np.where(x == 0, 1.0, np.abs(x)) if before is None else before.distances(x)
+    )
     sweeps = [gateway.program.regular(each.sweep) for each in points]
     objective = np.eye(1, gateway.seed.size)[0]
     slopes = _slopes(gateway, sweeps, objective)

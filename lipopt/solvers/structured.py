@@ -1,5 +1,6 @@
 """The structured source of directions: the QP of the local model, whose pieces the expression lists."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,10 @@ from lipopt.solvers.result import Status
 from lipopt.solvers.samples import Samples
 from lipopt.solvers.scales import Scales, measure
 from lipopt.solvers.subproblem import Plan, Subproblem, Weights
-import os
-K0=float(os.environ.get("K0",1)); K1=float(os.environ.get("K1",.3)); DEBUG=os.environ.get("DBG")
+
+K0 = float(os.environ.get("K0", 1))
+K1 = float(os.environ.get("K1", 0.3))
+DEBUG = os.environ.get("DBG")
 
 # After a full step, the damping is divided by the factor for how closely the model foretold the gain.
 TRUST = ((1e-6, 1e3), (0.02, 30.0), (0.7, 4.0))
@@ -146,7 +149,8 @@ class Structured:
         metric = self._samples.added_to(self._convexifier.metric(self._damping))
         plan = subproblem.solve(metric, self._radius, self._weights)
         if plan is None:
-            if DEBUG: print("   QP failed", self._damping, self._radius)
+            if DEBUG:
+                print("   QP failed", self._damping, self._radius)
             return None
         weighed = balance(subproblem.model, plan.rows, plan.cones)
         small = negligible(self._tol, point.merit, self._variation, weighed.noise)
@@ -155,7 +159,11 @@ class Structured:
             plan, weighed, duals, task.polyhedron, self.scales, point.x, self._damping, self._tol, small
         )
         self.survey = Survey(point, subproblem, metric, plan, weighed, evidence, small)
-        if DEBUG: print(f"   f={point.merit:.12g} mu={self._damping:.1e} rad={self._radius:.1e} |d|={np.abs(plan.d).max():.1e} pred={plan.decrease:.1e} slack={plan.slack:.1e} small={small:.1e} len={evidence.length:.1e} damp={evidence.damping:.1e} err={plan.error:.0e} rung={self._convexifier.rung} rho={self._penalty.weight:.0e} rows={subproblem._kept[0].sum()} feas={point.feasible}", dict(gateway.qp_counts))
+        if DEBUG:
+            print(
+                f"   f={point.merit:.12g} mu={self._damping:.1e} rad={self._radius:.1e} |d|={np.abs(plan.d).max():.1e} pred={plan.decrease:.1e} slack={plan.slack:.1e} small={small:.1e} len={evidence.length:.1e} damp={evidence.damping:.1e} err={plan.error:.0e} rung={self._convexifier.rung} rho={self._penalty.weight:.0e} rows={subproblem._kept[0].sum()} feas={point.feasible}",
+                dict(gateway.qp_counts),
+            )
         return self.survey
 
     def _decide(self, survey: Survey) -> Direction | Verdict | None:
@@ -211,20 +219,28 @@ class Structured:
         radii = [np.linalg.norm(survey.d), EPS * np.linalg.norm(self.scales.distances(x))]
         for block in survey.subproblem.model.blocks:
             if block.cut is not None and not self._samples.convex:
-                radii += [np.linalg.norm(self._samples.cuts[i].x - x) for i in set(block.cut[rows[block.rows] > 0])]
+                radii += [
+                    np.linalg.norm(self._samples.cuts[i].x - x) for i in set(block.cut[rows[block.rows] > 0])
+                ]
         return float(max(radii))
 
     def _along(self, survey: Survey) -> Direction:
         point, plan, model = survey.point, survey.plan, survey.subproblem.model
 
         def correct(trial: Point) -> Array | None:
-            missed = model.remainders(trial.sweep) if trial.merit < np.inf and plan.rows.any() | bool(plan.cones) else {}
+            missed = (
+                model.remainders(trial.sweep)
+                if trial.merit < np.inf and plan.rows.any() | bool(plan.cones)
+                else {}
+            )
             if not any(missed[block.step].any() for block in model.blocks if missed):
                 return None
             better = survey.subproblem.solve(survey.metric, self._size(survey.d), plan.weights, missed)
             return None if better is None else better.d[: point.x.size]
 
-        shortest = max(SHORTEST_SAMPLED if self._samples.steps else SHORTEST, survey.balance.noise / plan.decrease)
+        shortest = max(
+            SHORTEST_SAMPLED if self._samples.steps else SHORTEST, survey.balance.noise / plan.decrease
+        )
         return Direction(
             point,
             survey.d,
@@ -265,14 +281,17 @@ class Structured:
         square = float(y[: survey.d.size] @ y[: survey.d.size])
         foretold = survey.plan.decrease - (y @ (survey.metric @ y) - self._damping * square) / 2
         length = step.length or (0.5 if self._samples.steps else 1 / JUMP)
-        if DEBUG: print(f"      t={step.length:.2g} ratio={gain/foretold:.3g}")
+        if DEBUG:
+            print(f"      t={step.length:.2g} ratio={gain / foretold:.3g}")
         if length < 1:
             # Where kinks or curvature limited the step, the damping must first grow enough to matter.
             needed = K1 * (1 - length) * survey.plan.decrease / (length * square)
             self._damping = max(self._damping / length, needed)
         else:
             miss = 1 - gain / foretold
-            factor = next((f for limit, f in TRUST if miss <= limit and (abs(miss) <= limit or f == 4.0)), 1.0)
+            factor = next(
+                (f for limit, f in TRUST if miss <= limit and (abs(miss) <= limit or f == 4.0)), 1.0
+            )
             self._damping = max(self._damping / (factor * length), self._least_damping)
         self._radius = length * self._size(survey.d)
 
@@ -285,4 +304,7 @@ class Structured:
         model, near = subproblem.model, TIED * self._size(self.scales.distances(x))
         hidden = model.opposed | ~subproblem.live
         tied = (model.gap <= near * subproblem.speeds) & (subproblem.speeds > 0)
-        return bool(hidden[model.owner[tied]].any() or any((hidden[c.kinks] & (c.radius <= near)).any() for c in model.cones))
+        return bool(
+            hidden[model.owner[tied]].any()
+            or any((hidden[c.kinks] & (c.radius <= near)).any() for c in model.cones)
+        )

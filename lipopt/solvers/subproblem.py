@@ -62,11 +62,14 @@ class Subproblem:
         self.hard = _widened(polyhedron.rows, width)
         self.hard_slack = np.maximum(polyhedron.limits - polyhedron.rows @ x, 0.0)
         self.hard_norms = row_norms(self.hard, model.units)
-        self._nested = bool(model.rival_nested.nnz or model.floor.nnz or any(c.nested.nnz for c in model.cones))
+        self._nested = bool(
+            model.rival_nested.nnz or model.floor.nnz or any(c.nested.nnz for c in model.cones)
+        )
         self._depth = len(model.blocks) if self._nested else 1
         self.norms = row_norms(model.rivals, model.units)
         self._cone_speeds = [
-            np.linalg.norm(row_norms(c.body, model.units).reshape(c.center.shape), axis=1) for c in model.cones
+            np.linalg.norm(row_norms(c.body, model.units).reshape(c.center.shape), axis=1)
+            for c in model.cones
         ]
         self.live = self._live()
         self.speeds = self.norms + model.rival_nested @ self._kink_speeds(slice(None))
@@ -100,7 +103,9 @@ class Subproblem:
 
     def _kink_speeds(self, rows: Array | slice) -> Array:
         """How fast each kink's excess can grow, for each unit of step."""
-        return self._propagate(rows, self.norms, lambda n, inner: self._cone_speeds[n] + np.linalg.norm(inner, axis=1))
+        return self._propagate(
+            rows, self.norms, lambda n, inner: self._cone_speeds[n] + np.linalg.norm(inner, axis=1)
+        )
 
     def solve(
         self, metric: Matrix, radius: float, before: Weights | None, missed: dict[int, Array] | None = None
@@ -118,7 +123,9 @@ class Subproblem:
                 radius = max(radius, CONE_RESOLUTION * (block.radius[far] / speeds[far]).max(initial=0.0))
         distance = np.where(self._usable, gap / self.speeds, np.inf)
         hard_distance = np.where(self.hard_norms > 0, self.hard_slack / self.hard_norms, np.inf)
-        quota = max(ROWS_PER_UNKNOWN * model.units.size, LEAST_ROWS) if is_dense(model.rivals) else distance.size
+        quota = (
+            max(ROWS_PER_UNKNOWN * model.units.size, LEAST_ROWS) if is_dense(model.rivals) else distance.size
+        )
         kept, hard_kept = (np.zeros_like(m) if missed is None else m.copy() for m in self._kept)
         for _ in range(ROUNDS):
             kept[_least(distance, REACH * radius, quota)] = True
@@ -156,10 +163,17 @@ class Subproblem:
 
     def _shifted(self, missed: dict[int, Array]) -> tuple[Array, list[Cones]]:
         model, cones = self.model, []
-        gap = model.gap - np.concatenate([np.zeros(0), *(b.lead @ missed[b.step].ravel() for b in model.blocks)])
+        gap = model.gap - np.concatenate(
+            [np.zeros(0), *(b.lead @ missed[b.step].ravel() for b in model.blocks)]
+        )
         for block in model.cones:
-            shift, slopes = missed[block.step].T[block.columns], model.sweep.slopes[block.step].T[block.columns]
-            cones.append(block._replace(center=block.center + shift, radius=block.radius + (shift * slopes).sum(1)))
+            shift, slopes = (
+                missed[block.step].T[block.columns],
+                model.sweep.slopes[block.step].T[block.columns],
+            )
+            cones.append(
+                block._replace(center=block.center + shift, radius=block.radius + (shift * slopes).sum(1))
+            )
         return gap, cones
 
 
@@ -172,7 +186,9 @@ def _least(values: Array, limit: float, count: int) -> Array:
 class _Reduced:
     """The QP over some of the rows. A kink with none of its rows among them sits on its floor."""
 
-    def __init__(self, full: Subproblem, rows: Array, hard_rows: Array, gap: Array, cones: list[Cones]) -> None:
+    def __init__(
+        self, full: Subproblem, rows: Array, hard_rows: Array, gap: Array, cones: list[Cones]
+    ) -> None:
         self.full, self.model, self.rows, self.hard_rows = full, full.model, rows, hard_rows
         model = self.model
         self.gap, self.cones = gap[rows], cones
@@ -222,8 +238,13 @@ class _Reduced:
             Rows(None, self._by_excess(model.floor, self.kinks, self.kinks), np.zeros(self.kinks.size)),
             Rows(hard, None, full.hard_slack[self.hard_rows] * self.hard_scale / radius),
         ]
-        cones = [self._cone(block, chosen) for block, chosen in zip(self.cones, self.cone_rows) if chosen.size]
-        sizes = [np.full(chosen.size, 1 + block.center.shape[1]) for block, chosen in zip(self.cones, self.cone_rows)]
+        cones = [
+            self._cone(block, chosen) for block, chosen in zip(self.cones, self.cone_rows) if chosen.size
+        ]
+        sizes = [
+            np.full(chosen.size, 1 + block.center.shape[1])
+            for block, chosen in zip(self.cones, self.cone_rows)
+        ]
         equal = Rows(scaled(full.equal, self.equal_scale, units), None, np.zeros(equal_norms.size))
         cone_sizes = np.concatenate([np.zeros(0, dtype=int), *sizes])
         return QP(metric * (radius / self.force), linear / self.force, equal, below, cones, cone_sizes)
@@ -237,7 +258,9 @@ class _Reduced:
         own = selection(self.column[kinks], self.kinks.size, self.speeds[kinks])
         by_excess = stack_rows([own, block.nested[body] @ self.expand])[order]
         limit = np.column_stack([block.radius[chosen], block.center[chosen]]).ravel()
-        return Rows(scaled(by_step, -scale, self.model.units), scaled(by_excess, -scale), limit * scale / self.radius)
+        return Rows(
+            scaled(by_step, -scale, self.model.units), scaled(by_excess, -scale), limit * scale / self.radius
+        )
 
     def _multiplier_scales(self) -> list[Array]:
         scales = [self.equal_scale, self.row_scale, 1 / self.speeds[self.kinks], self.hard_scale]
@@ -255,7 +278,11 @@ class _Reduced:
     def plan(self, qp: QP, answer: Answer, d: Array, decrease: float) -> Plan:
         model, parts = self.model, qp.split(answer.multipliers)
         equal, own, floors, hard = (part * scale for part, scale in zip(parts, self._multiplier_scales()))
-        rows, below, pieces = np.zeros(model.gap.size), np.zeros(self.full.hard_slack.size), np.zeros(model.piece_count)
+        rows, below, pieces = (
+            np.zeros(model.gap.size),
+            np.zeros(self.full.hard_slack.size),
+            np.zeros(model.piece_count),
+        )
         rows[self.rows], below[self.hard_rows] = own, hard
         pieces[model.active_piece] = model.cost
         pieces[model.active_piece[self.kinks]], pieces[model.piece[self.rows]] = floors, own
@@ -264,7 +291,9 @@ class _Reduced:
         for block, chosen in zip(self.cones, self.cone_rows):
             shifts.append(np.zeros(block.center.shape))
             if chosen.size:
-                dual = next(duals).reshape(chosen.size, -1) * (self.force / self.speeds[block.kinks[chosen], None])
+                dual = next(duals).reshape(chosen.size, -1) * (
+                    self.force / self.speeds[block.kinks[chosen], None]
+                )
                 slopes = model.sweep.slopes[block.step].T[block.columns[chosen]]
                 shifts[-1][chosen] = -dual[:, 1:] - dual[:, :1] * slopes
                 slack += float(dual[:, 0] @ block.radius[chosen] + (dual[:, 1:] * block.center[chosen]).sum())

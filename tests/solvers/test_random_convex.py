@@ -73,11 +73,16 @@ def judge(seed):
     reference.solve(solver=cp.HIGHS, presolve="off")
     problem, factor, x = model(lo, seed, scaled=seed % 4 >= 2)
     result = problem.solve(time_limit=20)
-    expected = {"optimal": "stationary", "infeasible": "infeasible", "unbounded": "unbounded"}[reference.status]
+    expected = {"optimal": "stationary", "infeasible": "infeasible", "unbounded": "unbounded"}[
+        reference.status
+    ]
     if result.status != expected:
         return f"{result.status}, not {expected}"
     if result.success:
-        optimum, point.variables()[0].value = reference.value, np.clip(x.value, *(point.variables()[0].bounds or (None, None)))
+        optimum, point.variables()[0].value = (
+            reference.value,
+            np.clip(x.value, *(point.variables()[0].bounds or (None, None))),
+        )
         broken = max([np.max(c.violation()) for c in reference.constraints], default=0.0)
         if abs(result.fun / factor - optimum) > 1e-6 * (1 + abs(optimum)) or broken > 1e-6:
             return f"false success: {result.fun / factor} against {optimum}, constraints broken by {broken}"

@@ -148,6 +148,10 @@ def solve_dense(qp: QP, check_time: Callable[[], object]) -> Answer:
             break
         answer = qp.judged(x.copy(), multipliers)
         best, stale = (answer, 0) if answer.error < best.error else (best, stale + 1)
-        if best.error <= TOLERANCE or not np.isfinite(answer.error) or (best.error < NEARLY and stale >= PATIENCE):
+        if (
+            best.error <= TOLERANCE
+            or not np.isfinite(answer.error)
+            or (best.error < NEARLY and stale >= PATIENCE)
+        ):
             break
     return best

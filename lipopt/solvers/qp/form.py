@@ -89,7 +89,10 @@ class QP:
         upper.resize(size, size)
         sides = []
         for side, width in ((0, self.n), (1, size - self.n)):
-            parts = [empty(b.limit.size, width) if b[side] is None else sparse.csr_array(b[side]) for b in self.blocks]
+            parts = [
+                empty(b.limit.size, width) if b[side] is None else sparse.csr_array(b[side])
+                for b in self.blocks
+            ]
             sides.append(stack_rows(parts).tocsc())
         return _plain_csc(upper), _plain_csc(sparse.hstack(sides, format="csc"))
 

@@ -29,7 +29,9 @@ def _on_active_rows(qp: QP, answer: Answer, active: Array) -> tuple[Array, Array
         return None
     x, weights, limit, columns = answer.x, answer.multipliers[active], qp.limit[active], kept.T
     for _ in range(SOLVES):
-        change = solver.solve(np.concatenate([-qp.curvature(x) - qp.linear - columns @ weights, limit - kept @ x]))
+        change = solver.solve(
+            np.concatenate([-qp.curvature(x) - qp.linear - columns @ weights, limit - kept @ x])
+        )
         x, weights = x + change[:size], weights + change[size:]
     multipliers = np.zeros(active.size)
     multipliers[active] = weights
