@@ -1,0 +1,131 @@
+"""The subdifferential as a set."""
+
+from typing import Any
+
+import numpy as np
+
+from lipopt._errors import DomainError, ModelError, OptionError
+from lipopt._matrices import Array
+from lipopt.expr.subdifferential import hull
+from lipopt.expr.subdifferential.branches import TieModel, Unlisted
+from lipopt.expr.data import Shape, to_array, to_number
+from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Variable, shaped
+from lipopt.expr.oracle import as_scalar, place_of
+from lipopt.expr.subdifferential.probing import Probe
+from lipopt.expr.program import NUDGE, Program
+from lipopt.expr.subdifferential.restriction import restricted
+from lipopt.expr.subdifferential.ties import Ties
+
+# These are shares of the size of the terms that sum to a subgradient.
+SAME_VERTEX = 1e-13  # rounding
+SAME_NEARBY = 1e-9  # the drift of a smooth gradient between points a NUDGE apart, with room for curvature
+MEMBERSHIP = 1e-9
+# The shares of epsilon at which the ball is probed. Its rim holds the extreme subgradients of a convex function.
+RADII = (1.0, 0.5)
+
+
+class Subdifferential:
+    """A convex set of subgradients, as `expr.subdifferential(x)` returns it."""
+
+    def __init__(self, vertices: Array, shape: Shape, exact: bool, size: float, probe: Probe | None) -> None:
+        self._vertices, self._shape, self._exact, self._size, self._probe = vertices, shape, exact, size, probe
+
+    @property
+    def vertices(self) -> Array:
+        """The extreme points, a flat row each."""
+        return self._vertices.copy()
+
+    @property
+    def exact(self) -> bool:
+        """Whether the hull of the vertices is known to be the whole set. If not, it is a part of it."""
+        return self._exact
+
+    def min_norm(self) -> Any:
+        """The shortest vector, shaped like the variable. Its negative is the direction of steepest descent."""
+        shortest = hull.shortest_weights(self._vertices) @ self._vertices
+        noise = SAME_VERTEX * np.abs(self._vertices).max(axis=0)
+        return shaped(np.where(np.abs(shortest) <= noise, 0.0, shortest), self._shape)
+
+    @np.errstate(all="ignore")
+    def contains(self, g: Any, tol: float | None = None) -> bool:
+        """Whether `g` lies within the distance `tol` of the set. The default is 1e-9 of the gradients' size.
+
+        An inner approximation looks for more subgradients towards `g` before it says no.
+        """
+        point = to_array(g, "The vector g")
+        if point.shape not in ((), self._shape, self._vertices.shape[1:]) or (point.ndim == 0 and point != 0 and self._vertices.shape[1] > 1):
+            raise ModelError(f"The vector g has shape {point.shape}, but the variable has shape {self._shape}.")
+        reach = MEMBERSHIP * self._size if tol is None else _distance(tol, "tol")
+        target = np.broadcast_to(point.ravel(), self._vertices.shape[1:])
+        points = self._vertices if self._probe is None else self._probe.approach(self._vertices, target, reach)
+        return hull.distance(points, target) <= reach + SAME_VERTEX * self._size
+
+    __contains__ = contains
+
+    def __repr__(self) -> str:
+        count = len(self._vertices)
+        kind = "exact" if self._exact else "inner approximation"
+        rows = np.array2string(self._vertices, precision=6, suppress_small=False, threshold=48)
+        return f"Subdifferential ({kind}) with {count} {'vertex' if count == 1 else 'vertices'}:\n{rows}"
+
+
+def _distance(value: Any, name: str) -> float:
+    distance = to_number(value, name)
+    if distance < 0:
+        raise OptionError(f"{name} is a distance, so it cannot be {value}. Use 0 or more.")
+    return distance
+
+
+def _has_no_cusp(model: TieModel, gradients: Array, noise: float) -> bool:
+    """Whether every branch that may be active on a cusp has its gradient in the hull of `gradients`."""
+    try:
+        possible = hull.distinct(model.gradients(cusps=True))
+    except Unlisted:
+        return False
+    known = {row.tobytes() for row in gradients + 0.0}
+    return all(row.tobytes() in known or hull.distance(gradients, row) <= noise for row in possible)
+
+
+def _listed(ties: Ties, noise: float) -> tuple[Array, bool]:
+    """The gradients of the branches that are known to be active, and whether they span the whole set."""
+    if ties.opaque or ties.round:
+        raise Unlisted
+    model = TieModel(ties)
+    gradients = model.gradients()
+    return gradients, model.continuous and (not model.curved or _has_no_cusp(model, gradients, noise))
+
+
+def _clarke(program: Program, x: Array, ties: Ties, noise: float) -> tuple[Array, bool, Probe | None]:
+    """Subgradients at `x`, whether they span the whole set, and the probe that can find more."""
+    try:
+        return *_listed(ties, noise), None
+    except Unlisted:
+        # A tangent cannot settle a `where` whose condition is flat, but a step can.
+        stepping = ties.opaque or ties.conditional
+        probe = Probe(program, x, (NUDGE * (np.abs(x).max() or 1.0) if stepping else 0.0,))
+        return probe.survey(), x.size == 1 and not stepping, probe  # a line has only two sides
+
+
+@np.errstate(all="ignore")
+def subdifferential(expression: Expression, x: Variable, epsilon: float = 0.0) -> Subdifferential:
+    scalar = as_scalar(expression, "An expression with a subdifferential")
+    place_of(x, [])
+    radius, point = _distance(epsilon, "epsilon"), x._flat().copy()
+    program = restricted([scalar], [x])
+    ties = Ties(program, point)
+    if not np.isfinite(ties.sweep.outputs[0]):
+        raise DomainError(f"{scalar} is {ties.sweep.outputs[0]} here, so it has no subdifferential. Move {x}.")
+    sizes = ties.gradient_sizes()
+    points, exact, probe = _clarke(program, point, ties, SAME_VERTEX * float(np.linalg.norm(sizes)))
+    same = SAME_NEARBY if probe is not None and (ties.opaque or ties.conditional) else SAME_VERTEX
+    if radius:
+        exact, probe = False, Probe(program, point, tuple(radius * share for share in RADII))
+        points = np.vstack([points, probe.survey()])
+    if not len(points) or not np.isfinite(points).all():
+        raise DomainError(f"{scalar} has no finite slope here, so it has no subdifferential. Move {x}.")
+    sizes = np.maximum(sizes, np.abs(points).max(axis=0))
+    size = float(np.linalg.norm(sizes))
+    if probe is not None:
+        points = np.vstack([points, probe.approach(points, np.zeros(point.size), SAME_VERTEX * size)])
+    return Subdifferential(hull.extreme_points(points, same * sizes), x._shape, exact, size, probe)
