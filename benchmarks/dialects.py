@@ -54,6 +54,7 @@ def cvxpy_dialect() -> SimpleNamespace:
         cp,
         (*_SHARED, *_REDUCTIONS, "multiply"),
         **{name: getattr(cp.nlp, name) for name in _TRIGONOMETRIC},
+        log1p=lambda z: cp.log(1 + z),  # nlp=True has no log1p
         reshape=lambda z, shape: cp.reshape(z, shape, order="C"),
         power=lambda z, p: cp.power(z, p) if np.isscalar(p) else _no_such_atom(),
         signed_power=_no_such_atom,

@@ -1,0 +1,161 @@
+"""Each solver as a function from a model and a time limit to an answer. Building the model is part of it."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+import lipopt as lo
+from benchmarks.dialects import Refused, cvxpy_dialect
+from benchmarks.model import Array, Model
+
+MANY = 10**6  # iterations: in effect the time limit is the only limit
+# The peers' defaults stop short of a gap of 1e-8 in the original objective, so their tolerances are tighter.
+BFGS = {"gtol": 1e-12}
+LBFGSB = {"gtol": 1e-12, "ftol": 0, "maxcor": 50, "maxls": 100}
+SLSQP = {"ftol": 1e-12}
+IPOPT = {"tol": 1e-11, "bound_relax_factor": 0}
+CLARABEL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+UNO = {"preset": "ipopt", "primal_tolerance": 1e-11, "dual_tolerance": 1e-11}
+
+
+class Answer(NamedTuple):
+    x: Array | None
+    status: str  # the solver's own claim, which is recorded but never scored
+    evaluations: float = np.nan
+    stationarity: float = np.nan
+
+
+def _lipopt(method: str, model: Model, limit: float) -> Answer:
+    result = model.build().solve(method=method, time_limit=limit)
+    return Answer(result.x, result.status.value, result.nfev, result.stationarity)
+
+
+def _scipy(fun: Any, x0: Array, deadline: float, options: dict[str, Any], **more: Any) -> Answer:
+    def stop_when_late(intermediate_result: Any) -> None:
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    options = options | {"maxiter": MANY}
+    result = optimize.minimize(fun, x0, jac=True, callback=stop_when_late, options=options, **more)
+    status = "time_limit" if time.perf_counter() > deadline else str(result.message)
+    return Answer(result.x, status, result.nfev)
+
+
+def _on_oracle(method: str, options: dict[str, Any], model: Model, limit: float) -> Answer:
+    deadline = time.perf_counter() + limit
+    return _scipy(lo.compile(model.build().objective.expr), model.x0, deadline, options, method=method)
+
+
+def _slsqp(epigraph: bool, model: Model, limit: float) -> Answer:
+    import casadi as ca
+
+    from benchmarks.epigraph import AsWritten, Epigraph
+
+    deadline = time.perf_counter() + limit
+    form = (Epigraph if epigraph else AsWritten)(model)
+
+    def compiled(expression: Any) -> Callable[[Array], Array]:
+        function = ca.Function("f", [form.x], [expression])
+        return lambda x: function(x).full()
+
+    def constraint(kind: str, rows: Any) -> dict[str, Any]:
+        values = compiled(rows)
+        return {"type": kind, "fun": lambda x: values(x).ravel(), "jac": compiled(ca.jacobian(rows, form.x))}
+
+    value, gradient = compiled(form.f), compiled(ca.gradient(form.f, form.x))
+    answer = _scipy(
+        lambda x: (value(x).item(), gradient(x).ravel()),
+        form.start,
+        deadline,
+        SLSQP,
+        method="SLSQP",
+        bounds=optimize.Bounds(form.lower, np.inf),
+        constraints=[constraint(*pair) for pair in (("ineq", -form.g), ("eq", form.h)) if pair[1].numel()],
+    )
+    return answer._replace(x=np.asarray(answer.x)[: model.x0.size])
+
+
+def _ipopt(model: Model, limit: float) -> Answer:
+    import casadi as ca
+
+    from benchmarks.epigraph import Epigraph
+
+    form = Epigraph(model)
+    options = IPOPT | {"max_wall_time": limit, "max_iter": MANY, "print_level": 0, "sb": "yes"}
+    solver = ca.nlpsol(
+        "solver",
+        "ipopt",
+        {"x": form.x, "f": form.f, "g": ca.vertcat(form.g, form.h)},
+        {"ipopt": options, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False},
+    )
+    lowest = np.append(np.full(form.g.numel(), -np.inf), np.zeros(form.h.numel()))
+    x = solver(x0=form.start, lbx=form.lower, lbg=lowest, ubg=0)["x"].full().ravel()
+    return Answer(x[: model.x0.size], solver.stats()["return_status"], solver.stats()["n_call_nlp_f"])
+
+
+def _cvxpy(options: dict[str, Any], model: Model, limit: float) -> Answer:
+    import cvxpy as cp
+
+    m, x = cvxpy_dialect(), cp.Variable(model.x0.size, value=model.x0)
+    bounds = [x >= model.lower] if np.isfinite(model.lower) else []
+    problem = cp.Problem(cp.Minimize(model.objective(m, x)), model.constraints(m, x) + bounds)
+    if not (problem.is_dnlp() if options.get("nlp") else problem.is_dcp()):
+        raise Refused("against CVXPY's rules")
+    problem.solve(time_limit=float(limit), **options)
+    return Answer(x.value, problem.status)
+
+
+def _settings(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in options.items())
+
+
+class Solver(NamedTuple):
+    solve: Callable[[Model, float], Answer]
+    description: str
+    package: str = "lipopt"
+
+    @property
+    def installed(self) -> bool:
+        return find_spec(self.package) is not None
+
+
+SOLVERS = {
+    **{
+        method: Solver(partial(_lipopt, method), "lipopt, default options")
+        for method in ("auto", "nqsn", "steepest")
+    },
+    "bfgs": Solver(partial(_on_oracle, "BFGS", BFGS), f"SciPy BFGS on lipopt's oracle, {_settings(BFGS)}"),
+    "lbfgsb": Solver(
+        partial(_on_oracle, "L-BFGS-B", LBFGSB | {"maxfun": 100 * MANY}),
+        f"SciPy L-BFGS-B on lipopt's oracle, {_settings(LBFGSB)}",
+    ),
+    "slsqp": Solver(
+        partial(_slsqp, False),
+        f"SciPy SLSQP on the model as written, CasADi's derivatives, {_settings(SLSQP)}",
+        "casadi",
+    ),
+    "slsqp_epigraph": Solver(
+        partial(_slsqp, True),
+        f"SciPy SLSQP on the epigraph form, CasADi's derivatives, {_settings(SLSQP)}",
+        "casadi",
+    ),
+    "ipopt": Solver(
+        _ipopt,
+        f"Ipopt with MUMPS through CasADi, exact Hessian, one new variable per max or abs, {_settings(IPOPT)}",
+        "casadi",
+    ),
+    "clarabel": Solver(
+        partial(_cvxpy, CLARABEL | {"solver": "CLARABEL", "max_threads": 1}),
+        f"CVXPY with Clarabel, convex models only, {_settings(CLARABEL)}",
+    ),
+    "uno": Solver(
+        partial(_cvxpy, UNO | {"solver": "UNO", "nlp": True}),
+        f"CVXPY nlp=True with Uno, where it accepts the model, {_settings(UNO)}",
+        "unopy",
+    ),
+}
