@@ -26,6 +26,8 @@ COSTLY_QP = 200_000
 BATCH, BATCH_GAIN, BATCHES = 20, 1e-5, 15
 # Sampled steps that only open a path give up once a bundle has this many members.
 OPENING_BUNDLE = 10
+# Their first trial is this many natural steps long, so that it carries past the nearest kinks.
+OVERSHOOT = 8.0
 # Sampling radii, as shares of a natural step. Each holds until the point is stationary for it.
 SAMPLING_RADII = (1e-6, 1e-8, 1e-10)
 
@@ -80,9 +82,9 @@ class Auto:
         reach = self._scales.distances(point.x) / self._scales.units
         return self._run.options.epsilon or share * float(np.sqrt(np.mean(reach**2)))
 
-    def _sampled(self, point: Point, share: float, growth: int | None = None) -> Sampled:
-        scales = self._scales
-        metric = quasi_newton(scales.units**2 * (scales.length / scales.slope), self._run.options.memory)
+    def _sampled(self, point: Point, share: float, growth: int | None = None, stride: float = 1.0) -> Sampled:
+        scales, memory = self._scales, self._run.options.memory
+        metric = quasi_newton(scales.units**2 * (stride * scales.length / scales.slope), memory)
         return Sampled(self._run, metric, scales.units, self._radius(point, share), self._short(), growth)
 
     def _structured(self, radius: float | None = None) -> Structured:
@@ -187,9 +189,8 @@ class Auto:
         a shallow minimum. Neither path is always the better, so a nonconvex model gets both.
         """
         scales, self._scales = self._scales, self._first
-        opened = descend(
-            self._run, self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE), self._start, BATCH
-        )
+        source = self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE, OVERSHOOT)
+        opened = descend(self._run, source, self._start, BATCH)
         found = descend(self._run, self._structured(scales.length), opened.point, STAGE).point
         self._scales = scales
         return found if found.merit < point.merit - margin else None

@@ -1,6 +1,5 @@
 """The structured source of directions: the QP of the local model, whose pieces the expression lists."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +19,11 @@ from lipopt.solvers.samples import Samples
 from lipopt.solvers.scales import Scales, measure
 from lipopt.solvers.subproblem import Plan, Subproblem, Weights
 
-K0 = float(os.environ.get("K0", 1))
-K1 = float(os.environ.get("K1", 0.3))
-DEBUG = os.environ.get("DBG")
-
 # After a full step, the damping is divided by the factor for how closely the model foretold the gain.
-TRUST = ((1e-6, 1e3), (0.02, 30.0), (0.7, 4.0))
+# The last holds too where the step gained more than was foretold.
+TRUST, FAIR_MISS, FAIR_FACTOR = ((1e-6, 1e3), (0.02, 30.0)), 0.7, 4.0
+# After a shortened step, the damping is at least this share of what would have given that step.
+BRAKING = 0.3
 # The factor by which the damping or the expected step is changed when a QP must be solved again.
 JUMP = 1e3
 RESOLVES = 16
@@ -70,7 +68,7 @@ class Structured:
         self.scales, self._penalty = scales, penalty
         self._variation = scales.variation
         self._radius = radius or scales.length  # the expected size of the next step, in units
-        self._damping = K0 * scales.slope / scales.length
+        self._damping = scales.slope / scales.length
         if structure_of(run.gateway.program).piecewise_linear:
             self._damping *= EXACT_DAMPING
         self._least_damping = LEAST_DAMPING * self._damping
@@ -149,8 +147,6 @@ class Structured:
         metric = self._samples.added_to(self._convexifier.metric(self._damping))
         plan = subproblem.solve(metric, self._radius, self._weights)
         if plan is None:
-            if DEBUG:
-                print("   QP failed", self._damping, self._radius)
             return None
         weighed = balance(subproblem.model, plan.rows, plan.cones)
         small = negligible(self._tol, point.merit, self._variation, weighed.noise)
@@ -159,11 +155,6 @@ class Structured:
             plan, weighed, duals, task.polyhedron, self.scales, point.x, self._damping, self._tol, small
         )
         self.survey = Survey(point, subproblem, metric, plan, weighed, evidence, small)
-        if DEBUG:
-            print(
-                f"   f={point.merit:.12g} mu={self._damping:.1e} rad={self._radius:.1e} |d|={np.abs(plan.d).max():.1e} pred={plan.decrease:.1e} slack={plan.slack:.1e} small={small:.1e} len={evidence.length:.1e} damp={evidence.damping:.1e} err={plan.error:.0e} rung={self._convexifier.rung} rho={self._penalty.weight:.0e} rows={subproblem._kept[0].sum()} feas={point.feasible}",
-                dict(gateway.qp_counts),
-            )
         return self.survey
 
     def _decide(self, survey: Survey) -> Direction | Verdict | None:
@@ -214,7 +205,7 @@ class Structured:
         return Verdict(status, point, evidence.stationarity, self._epsilon(survey), evidence.multipliers)
 
     def _epsilon(self, survey: Survey) -> float:
-        """The pieces with weight are all active at the end of the step. Cuts come from where they were made."""
+        """The weighted pieces are all active at the step's end. Cuts come from where they were made."""
         x, rows = survey.point.x, survey.plan.rows
         radii = [np.linalg.norm(survey.d), EPS * np.linalg.norm(self.scales.distances(x))]
         for block in survey.subproblem.model.blocks:
@@ -281,17 +272,14 @@ class Structured:
         square = float(y[: survey.d.size] @ y[: survey.d.size])
         foretold = survey.plan.decrease - (y @ (survey.metric @ y) - self._damping * square) / 2
         length = step.length or (0.5 if self._samples.steps else 1 / JUMP)
-        if DEBUG:
-            print(f"      t={step.length:.2g} ratio={gain / foretold:.3g}")
         if length < 1:
             # Where kinks or curvature limited the step, the damping must first grow enough to matter.
-            needed = K1 * (1 - length) * survey.plan.decrease / (length * square)
+            needed = BRAKING * (1 - length) * survey.plan.decrease / (length * square)
             self._damping = max(self._damping / length, needed)
         else:
             miss = 1 - gain / foretold
-            factor = next(
-                (f for limit, f in TRUST if miss <= limit and (abs(miss) <= limit or f == 4.0)), 1.0
-            )
+            fair = FAIR_FACTOR if miss <= FAIR_MISS else 1.0
+            factor = next((factor for limit, factor in TRUST if abs(miss) <= limit), fair)
             self._damping = max(self._damping / (factor * length), self._least_damping)
         self._radius = length * self._size(survey.d)
 

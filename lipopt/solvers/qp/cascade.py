@@ -7,11 +7,11 @@ import clarabel
 import numpy as np
 
 from lipopt._matrices import Array, entries, favours_dense, nonzeros_by_row
-from lipopt.solvers.qp.dense import solve_dense
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.form import KKT_TOLERANCE, QP, Answer
 from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.qp.refine import refine
+from lipopt.solvers.qp.row_space import solve_in_row_space
 
 # By then OSQP has spent about what Clarabel needs for the whole QP. It has usually found the active rows.
 OSQP_ITERATIONS = 150
@@ -60,7 +60,7 @@ class Cascade:
                 yield "direct", qp.judged(solve(-qp.linear), np.zeros(0))
             return
         if not qp.cones and _is_dense(qp):
-            yield "dense", (answer := solve_dense(qp, self._seconds_left))
+            yield "dense", (answer := solve_in_row_space(qp, self._seconds_left))
             if answer.error <= DENSE_ENOUGH or qp.limit.size * qp.n > 100 * LARGE_BLOCK:
                 return
         elif not qp.cones:
