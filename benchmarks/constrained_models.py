@@ -96,12 +96,14 @@ def chained_ellipses(n: int = 1000) -> Model:
     )
 
 
-FIXED_SIZE = {builder.__name__: builder for builder in (rosen_suzuki, kinked_rosenbrock, gross_exposure)}
-_SCALABLE: tuple[Callable[..., Model], ...] = (
+_BUILDERS: tuple[Callable[..., Model], ...] = (
+    rosen_suzuki,
+    kinked_rosenbrock,
+    gross_exposure,
     allocation,
     basis_pursuit,
     turnover,
     isotonic_l1,
     chained_ellipses,
 )
-SCALABLE = {builder.__name__: builder for builder in _SCALABLE}
+CONSTRAINED = {builder.__name__: builder for builder in _BUILDERS}

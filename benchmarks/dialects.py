@@ -43,7 +43,7 @@ NUMPY = _dialect(
 )
 
 
-def _no_such_atom(*_: Any) -> Any:
+def no_such_atom(*_: Any) -> Any:
     raise Refused("no such atom")
 
 
@@ -56,6 +56,6 @@ def cvxpy_dialect() -> SimpleNamespace:
         **{name: getattr(cp.nlp, name) for name in _TRIGONOMETRIC},
         log1p=lambda z: cp.log(1 + z),  # nlp=True has no log1p
         reshape=lambda z, shape: cp.reshape(z, shape, order="C"),
-        power=lambda z, p: cp.power(z, p) if np.isscalar(p) else _no_such_atom(),
-        signed_power=_no_such_atom,
+        power=lambda z, p: cp.power(z, p) if np.isscalar(p) else no_such_atom(),
+        signed_power=no_such_atom,
     )

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from benchmarks.dialects import no_such_atom
 from benchmarks.model import Model
 
 
@@ -16,6 +17,8 @@ class AsWritten:
         staticmethod, (ca.exp, ca.log1p, ca.sin, ca.cos, ca.sinh, ca.power)
     )
     multiply, sum, sum_squares, abs_as_is = map(staticmethod, (ca.times, ca.sum1, ca.sumsqr, ca.fabs))
+    # The models that need these have no smooth epigraph form.
+    reshape = sum_smallest = staticmethod(no_such_atom)
 
     def __init__(self, model: Model) -> None:
         x = ca.MX.sym("x", model.x0.size)

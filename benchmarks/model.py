@@ -22,7 +22,6 @@ class Model:
     equalities: tuple[Formula, ...] = ()  # each zero
     lower: float = -np.inf  # a bound on every entry
     convex: bool = False
-    dense: bool = False  # whether every piece depends on every variable
     f_best: float | None = None
     native: Callable[[], lo.Problem] | None = None  # what lipopt solves, if not the formulas
 

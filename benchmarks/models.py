@@ -19,7 +19,7 @@ def _regression(rows: int, columns: int) -> tuple[Array, Array]:
 
 def l1_regression(rows: int = 20_000, columns: int = 50) -> Model:
     A, b = _regression(rows, columns)
-    return Model(lambda m, x: m.norm1(m.dot(A, x) - b), np.zeros(columns), convex=True, dense=True)
+    return Model(lambda m, x: m.norm1(m.dot(A, x) - b), np.zeros(columns), convex=True)
 
 
 def quantile_regression(rows: int = 5000, columns: int = 20, quantile: float = 0.9) -> Model:
@@ -31,7 +31,7 @@ def quantile_regression(rows: int = 5000, columns: int = 20, quantile: float = 0
         above = m.sum(m.maximum(b - m.dot(A, x), 0)) / rows
         return above - (1 - quantile) * m.sum(mean_b - m.dot(mean_row, x))
 
-    return Model(loss, np.zeros(columns), convex=True, dense=True)
+    return Model(loss, np.zeros(columns), convex=True)
 
 
 def hinge_svm(rows: int = 5000, columns: int = 50, ridge: float = 0.01) -> Model:
@@ -41,16 +41,13 @@ def hinge_svm(rows: int = 5000, columns: int = 50, ridge: float = 0.01) -> Model
         lambda m, x: m.sum(m.maximum(1 - m.dot(margins, x), 0)) / rows + ridge * m.sum_squares(x[1:]),
         np.zeros(columns),
         convex=True,
-        dense=True,
     )
 
 
 def chebyshev_fit(points: int = 2000, degree: int = 20) -> Model:
     t = np.linspace(-1, 1, points)
     basis, target = np.polynomial.chebyshev.chebvander(t, degree), np.sqrt(np.abs(t - 0.2))
-    return Model(
-        lambda m, x: m.norm_inf(m.dot(basis, x) - target), np.zeros(degree + 1), convex=True, dense=True
-    )
+    return Model(lambda m, x: m.norm_inf(m.dot(basis, x) - target), np.zeros(degree + 1), convex=True)
 
 
 def phase_retrieval(rows: int = 1000, columns: int = 100) -> Model:
@@ -58,14 +55,14 @@ def phase_retrieval(rows: int = 1000, columns: int = 100) -> Model:
     A = rng.standard_normal((rows, columns))
     b = np.abs(A @ rng.standard_normal(columns))
     b[: int(OUTLIERS * rows)] *= rng.uniform(0, 5, int(OUTLIERS * rows))
-    return Model(lambda m, x: m.norm1(m.abs(m.dot(A, x)) - b), rng.standard_normal(columns), dense=True)
+    return Model(lambda m, x: m.norm1(m.abs_as_is(m.dot(A, x)) - b), rng.standard_normal(columns))
 
 
 def trimmed_least_squares(rows: int = 2000, columns: int = 20) -> Model:
     A, b = _regression(rows, columns)
     b[: int(OUTLIERS * rows)] += 50
     kept = int((1 - 2 * OUTLIERS) * rows)
-    return Model(lambda m, x: m.sum_smallest((m.dot(A, x) - b) ** 2, kept), np.zeros(columns), dense=True)
+    return Model(lambda m, x: m.sum_smallest((m.dot(A, x) - b) ** 2, kept), np.zeros(columns))
 
 
 def k_medians(points: int = 1000, k: int = 5, dimension: int = 2) -> Model:

@@ -11,8 +11,16 @@ from scipy.linalg import hilbert
 from benchmarks.model import Formula, Model
 from lipopt import problems
 
-DENSE = ("mxhilb", "test29_5")
-CONVEX = (*DENSE, "maxq", "chained_lq", "chained_cb3_1", "chained_cb3_2", "chained_mifflin2", "test29_2")
+CONVEX = (
+    "maxq",
+    "mxhilb",
+    "chained_lq",
+    "chained_cb3_1",
+    "chained_cb3_2",
+    "chained_mifflin2",
+    "test29_2",
+    "test29_5",
+)
 PERTURBATION = 0.1  # the most that an entry of a perturbed start moves, as a share of itself
 
 
@@ -121,7 +129,6 @@ def paper_model(name: str, n: int, seed: int | None = None) -> Model:
         FORMULAS[name],
         standard.x0 * (1 + moves),
         convex=name in CONVEX,
-        dense=name in DENSE,
         f_best=standard.f_best,
         native=partial(problems.get, name, n),
     )

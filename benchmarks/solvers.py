@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,20 +18,30 @@ BFGS = {"gtol": 1e-12}
 LBFGSB = {"gtol": 1e-12, "ftol": 0, "maxcor": 50, "maxls": 100}
 SLSQP = {"ftol": 1e-12}
 IPOPT = {"tol": 1e-11, "bound_relax_factor": 0}
-CLARABEL = {"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
-UNO = {"preset": "ipopt", "primal_tolerance": 1e-11, "dual_tolerance": 1e-11}
+CLARABEL = {
+    "solver": "CLARABEL",
+    "max_threads": 1,
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "tol_feas": 1e-9,
+}
+UNO = {"solver": "UNO", "nlp": True, "preset": "ipopt", "primal_tolerance": 1e-11, "dual_tolerance": 1e-11}
 
 
 class Answer(NamedTuple):
     x: Array | None
     status: str  # the solver's own claim, which is recorded but never scored
+    iterations: float = np.nan
     evaluations: float = np.nan
-    stationarity: float = np.nan
+
+
+def solve_lipopt(method: str, problem: lo.Problem, limit: float) -> Answer:
+    result = problem.solve(method=method, time_limit=limit)
+    return Answer(result.x, result.status.value, result.nit, result.nfev)
 
 
 def _lipopt(method: str, model: Model, limit: float) -> Answer:
-    result = model.build().solve(method=method, time_limit=limit)
-    return Answer(result.x, result.status.value, result.nfev, result.stationarity)
+    return solve_lipopt(method, model.build(), limit)
 
 
 def _scipy(fun: Any, x0: Array, deadline: float, options: dict[str, Any], **more: Any) -> Answer:
@@ -43,10 +52,12 @@ def _scipy(fun: Any, x0: Array, deadline: float, options: dict[str, Any], **more
     options = options | {"maxiter": MANY}
     result = optimize.minimize(fun, x0, jac=True, callback=stop_when_late, options=options, **more)
     status = "time_limit" if time.perf_counter() > deadline else str(result.message)
-    return Answer(result.x, status, result.nfev)
+    return Answer(result.x, status, result.nit, result.nfev)
 
 
 def _on_oracle(method: str, options: dict[str, Any], model: Model, limit: float) -> Answer:
+    if model.inequalities or model.equalities or np.isfinite(model.lower):
+        raise Refused("it has constraints")
     deadline = time.perf_counter() + limit
     return _scipy(lo.compile(model.build().objective.expr), model.x0, deadline, options, method=method)
 
@@ -95,19 +106,27 @@ def _ipopt(model: Model, limit: float) -> Answer:
     )
     lowest = np.append(np.full(form.g.numel(), -np.inf), np.zeros(form.h.numel()))
     x = solver(x0=form.start, lbx=form.lower, lbg=lowest, ubg=0)["x"].full().ravel()
-    return Answer(x[: model.x0.size], solver.stats()["return_status"], solver.stats()["n_call_nlp_f"])
+    stats = solver.stats()
+    return Answer(x[: model.x0.size], stats["return_status"], stats["iter_count"], stats["n_call_nlp_f"])
 
 
-def _cvxpy(options: dict[str, Any], model: Model, limit: float) -> Answer:
+def cvxpy_problem(model: Model) -> Any:
     import cvxpy as cp
 
     m, x = cvxpy_dialect(), cp.Variable(model.x0.size, value=model.x0)
     bounds = [x >= model.lower] if np.isfinite(model.lower) else []
-    problem = cp.Problem(cp.Minimize(model.objective(m, x)), model.constraints(m, x) + bounds)
+    return cp.Problem(cp.Minimize(model.objective(m, x)), model.constraints(m, x) + bounds)
+
+
+def solve_cvxpy(options: dict[str, Any], problem: Any, limit: float) -> Answer:
     if not (problem.is_dnlp() if options.get("nlp") else problem.is_dcp()):
         raise Refused("against CVXPY's rules")
     problem.solve(time_limit=float(limit), **options)
-    return Answer(x.value, problem.status)
+    return Answer(problem.variables()[0].value, problem.status, problem.solver_stats.num_iters or np.nan)
+
+
+def _cvxpy(options: dict[str, Any], model: Model, limit: float) -> Answer:
+    return solve_cvxpy(options, cvxpy_problem(model), limit)
 
 
 def _settings(options: dict[str, Any]) -> str:
@@ -118,10 +137,6 @@ class Solver(NamedTuple):
     solve: Callable[[Model, float], Answer]
     description: str
     package: str = "lipopt"
-
-    @property
-    def installed(self) -> bool:
-        return find_spec(self.package) is not None
 
 
 SOLVERS = {
@@ -146,16 +161,16 @@ SOLVERS = {
     ),
     "ipopt": Solver(
         _ipopt,
-        f"Ipopt with MUMPS through CasADi, exact Hessian, one new variable per max or abs, {_settings(IPOPT)}",
+        f"Ipopt with MUMPS through CasADi, exact Hessian, on the epigraph form, {_settings(IPOPT)}",
         "casadi",
     ),
     "clarabel": Solver(
-        partial(_cvxpy, CLARABEL | {"solver": "CLARABEL", "max_threads": 1}),
-        f"CVXPY with Clarabel, convex models only, {_settings(CLARABEL)}",
+        partial(_cvxpy, CLARABEL),
+        f"CVXPY on convex models, {_settings(CLARABEL)}",
     ),
     "uno": Solver(
-        partial(_cvxpy, UNO | {"solver": "UNO", "nlp": True}),
-        f"CVXPY nlp=True with Uno, where it accepts the model, {_settings(UNO)}",
+        partial(_cvxpy, UNO),
+        f"CVXPY where it accepts the model, {_settings(UNO)}",
         "unopy",
     ),
 }

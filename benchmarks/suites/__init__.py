@@ -1,5 +1,11 @@
 """Each suite is a function from the settings to its sections. Its docstring is its line in the help."""
 
+from benchmarks.suites.applied import constrained, models
+from benchmarks.suites.bridges import pyomo
 from benchmarks.suites.overhead import overhead
+from benchmarks.suites.paper import paper, perturbed
+from benchmarks.suites.scaling import scaling
 
-SUITES = {suite.__name__: suite for suite in (overhead,)}
+SUITES = {
+    suite.__name__: suite for suite in (paper, perturbed, models, constrained, scaling, overhead, pyomo)
+}
