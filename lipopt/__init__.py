@@ -57,32 +57,36 @@ from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import Oracle
 from lipopt.expr.oracle import compile as compile
+from lipopt.expr.subdifferential import Subdifferential
 from lipopt.interop.sympy import from_sympy
 from lipopt.problem import Maximize, Minimize, Problem, minimize
 from lipopt.solvers.result import Iterate, Result, Status
+
+# isort: split
+from lipopt.interop.scipy import scipy_method  # last, because it is built on the names above
 
 __version__ = "0.1.0"
 
 # abs, compile, max, min and sum are public too. They are left out so that `import *` spares Python's own.
 __all__ = [
-    "Iterate",
-    "Maximize",
-    "Minimize",
-    "Problem",
-    "Result",
-    "Status",
-    "minimize",
     "Constraint",
     "DomainError",
     "Expression",
+    "Iterate",
     "LipoptError",
+    "Maximize",
+    "Minimize",
     "MissingExtraError",
     "ModelError",
     "ModelTypeError",
     "OptionError",
     "Oracle",
     "Parameter",
+    "Problem",
+    "Result",
     "ShapeWarning",
+    "Status",
+    "Subdifferential",
     "Variable",
     "arctan",
     "as_expression",
@@ -107,6 +111,7 @@ __all__ = [
     "maximum",
     "mean",
     "median",
+    "minimize",
     "minimum",
     "neg",
     "norm",
@@ -121,6 +126,7 @@ __all__ = [
     "prod",
     "quad_form",
     "reshape",
+    "scipy_method",
     "sigma_max",
     "signed_power",
     "sin",

@@ -85,11 +85,7 @@ def domain_error(lowered: Lowered, x: Array, guessed: bool) -> DomainError:
         first = int(np.argmin(np.isfinite(values[id(node)])))
         inner = [f"{values[id(arg)][first]:g}" for arg in node._args if arg._size == node._size]
         cause = f", where its argument is {' and '.join(inner)}" if inner else ""
-        shown = (
-            node
-            if node._label
-            else next((n for n in order if n._label and node in set(graph.ordered([n]))), node)
-        )
+        shown = graph.labelled(node, order)
         return DomainError(
             f"At the start, `{printing.to_text(shown)}` is {values[id(node)][first]}"
             f"{at_entry(first, node._shape)}{cause}. {mend}"

@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from lipopt import _start
+from lipopt import _explain, _start
 from lipopt._errors import ModelTypeError, OptionError
 from lipopt._lowering import Lowered, too_large
 from lipopt._matrices import Array
@@ -142,6 +142,9 @@ class Problem:
         result = outcome.result
         if not outcome.feasible:
             result.message += " " + lowered.worst_constraint(outcome.violations)
+        for each in (result, *(each for each in result.runs if isinstance(each, Result))):
+            if each.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+                each._activity = partial(_explain.describe, lowered, task, each.x.copy())
         lowered.store_point(result.x)
         lowered.store_duals(outcome.multipliers)
         self.value, self.status = result.fun, result.status

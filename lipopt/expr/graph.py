@@ -108,3 +108,14 @@ def unpack(packed: Packed) -> list[Expression]:
 
 def unpack_one(packed: Packed) -> Expression:
     return unpack(packed)[0]
+
+
+def labelled(node: Expression, order: Sequence[Expression]) -> Expression:
+    """The first node of `order` that the user wrote and that holds `node`, which may be part of an atom."""
+    holding = {id(node)}
+    for each in order:
+        if each is node or any(id(arg) in holding for arg in each._args):
+            if each._label is not None:
+                return each
+            holding.add(id(each))
+    return node

@@ -119,6 +119,9 @@ class Result:
             )
         return "\n".join([*lines, *([self._activity()] if self._activity else [])])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_activity": None}  # it holds the model, which may be large or unpicklable
+
     def _summary(self) -> dict[str, str]:
         summary = {
             "status": self.status.value,

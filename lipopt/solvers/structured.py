@@ -288,11 +288,15 @@ class Structured:
         """Whether the last model left out a branch that is tied, or curvature that bends down."""
         if self.survey is None or not self._samples.convex or self._convexifier.indefinite:
             return True
-        subproblem, x = self.survey.subproblem, self.survey.point.x
-        model, near = subproblem.model, TIED * self._size(self.scales.distances(x))
-        hidden = model.opposed | ~subproblem.live
-        tied = (model.gap <= near * subproblem.speeds) & (subproblem.speeds > 0)
-        return bool(
-            hidden[model.owner[tied]].any()
-            or any((hidden[c.kinks] & (c.radius <= near)).any() for c in model.cones)
+        subproblem, (rows, apexes) = self.survey.subproblem, self.ties(self.survey)
+        hidden = subproblem.model.opposed | ~subproblem.live
+        return bool(hidden[subproblem.model.owner[rows]].any() or hidden[apexes].any())
+
+    def ties(self, survey: Survey) -> tuple[Array, Array]:
+        """Which rival rows are level with their kink, and the numbers of the norms at their apex."""
+        subproblem, near = survey.subproblem, TIED * self._size(self.scales.distances(survey.point.x))
+        model = subproblem.model
+        rows = (model.gap <= near * subproblem.speeds) & (subproblem.speeds > 0)
+        return rows, np.concatenate(
+            [np.zeros(0, dtype=int), *(c.kinks[c.radius <= near] for c in model.cones)]
         )
