@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import EPS, Array, finite
-from lipopt.expr.subdifferential import hull
 from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
+from lipopt.expr.subdifferential import hull
 from lipopt.expr.subdifferential.ties import Tie, Ties
 
 # The limits keep a listing, or the attempt at one, to about a second.
@@ -88,7 +88,10 @@ class Cone(NamedTuple):
 
     def closure_is_point(self, dimension: int) -> bool:
         """Whether the normals span the whole space with positive weights."""
-        if len(self.normals) <= dimension or np.linalg.matrix_rank(self.normals, self.doubt.sum()) < dimension:
+        if (
+            len(self.normals) <= dimension
+            or np.linalg.matrix_rank(self.normals, self.doubt.sum()) < dimension
+        ):
             return False
         weights = 1 + hull.nonnegative_fit(self.normals, -self.normals.sum(axis=0))
         return bool(np.linalg.norm(weights @ self.normals) <= weights @ self.doubt)
@@ -148,7 +151,9 @@ class TieModel:
                 out[place[1:]] = 1.0
 
         adjoint = wiring.backward(program.steps, slopes, np.array([float(place is None)]), visit)
-        by_w = np.concatenate([np.zeros(1), *(weight * bent for weight, bent in zip(weights, self._source.bent))])
+        by_w = np.concatenate(
+            [np.zeros(1), *(weight * bent for weight, bent in zip(weights, self._source.bent))]
+        )
         by_ties = np.array([weights[tie.step][tie.column] for tie in self._ties])
         by_d = wiring.back_to_variables.linear(adjoint)
         return sparse.csr_array(by_d[None]), sparse.csr_array(by_w[None]), by_ties

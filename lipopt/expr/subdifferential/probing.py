@@ -3,10 +3,10 @@
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.subdifferential import hull
 from lipopt.expr.ops.products import LeftProduct
 from lipopt.expr.oracle import UNIT
 from lipopt.expr.program import Program
+from lipopt.expr.subdifferential import hull
 
 SEED = 1975
 DIRECTIONS = 256  # a disc is then drawn to within 1e-4 of its radius

@@ -6,14 +6,14 @@ import numpy as np
 
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
-from lipopt.expr.subdifferential import hull
-from lipopt.expr.subdifferential.branches import TieModel, Unlisted
 from lipopt.expr.data import Shape, to_array, to_number
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable, shaped
 from lipopt.expr.oracle import as_scalar, place_of
-from lipopt.expr.subdifferential.probing import Probe
 from lipopt.expr.program import NUDGE, Program
+from lipopt.expr.subdifferential import hull
+from lipopt.expr.subdifferential.branches import TieModel, Unlisted
+from lipopt.expr.subdifferential.probing import Probe
 from lipopt.expr.subdifferential.restriction import restricted
 from lipopt.expr.subdifferential.ties import Ties
 
@@ -29,7 +29,13 @@ class Subdifferential:
     """A convex set of subgradients, as `expr.subdifferential(x)` returns it."""
 
     def __init__(self, vertices: Array, shape: Shape, exact: bool, size: float, probe: Probe | None) -> None:
-        self._vertices, self._shape, self._exact, self._size, self._probe = vertices, shape, exact, size, probe
+        self._vertices, self._shape, self._exact, self._size, self._probe = (
+            vertices,
+            shape,
+            exact,
+            size,
+            probe,
+        )
 
     @property
     def vertices(self) -> Array:
@@ -54,11 +60,17 @@ class Subdifferential:
         An inner approximation looks for more subgradients towards `g` before it says no.
         """
         point = to_array(g, "The vector g")
-        if point.shape not in ((), self._shape, self._vertices.shape[1:]) or (point.ndim == 0 and point != 0 and self._vertices.shape[1] > 1):
-            raise ModelError(f"The vector g has shape {point.shape}, but the variable has shape {self._shape}.")
+        if point.shape not in ((), self._shape, self._vertices.shape[1:]) or (
+            point.ndim == 0 and point != 0 and self._vertices.shape[1] > 1
+        ):
+            raise ModelError(
+                f"The vector g has shape {point.shape}, but the variable has shape {self._shape}."
+            )
         reach = MEMBERSHIP * self._size if tol is None else _distance(tol, "tol")
         target = np.broadcast_to(point.ravel(), self._vertices.shape[1:])
-        points = self._vertices if self._probe is None else self._probe.approach(self._vertices, target, reach)
+        points = (
+            self._vertices if self._probe is None else self._probe.approach(self._vertices, target, reach)
+        )
         return hull.distance(points, target) <= reach + SAME_VERTEX * self._size
 
     __contains__ = contains
@@ -115,7 +127,9 @@ def subdifferential(expression: Expression, x: Variable, epsilon: float = 0.0) -
     program = restricted([scalar], [x])
     ties = Ties(program, point)
     if not np.isfinite(ties.sweep.outputs[0]):
-        raise DomainError(f"{scalar} is {ties.sweep.outputs[0]} here, so it has no subdifferential. Move {x}.")
+        raise DomainError(
+            f"{scalar} is {ties.sweep.outputs[0]} here, so it has no subdifferential. Move {x}."
+        )
     sizes = ties.gradient_sizes()
     points, exact, probe = _clarke(program, point, ties, SAME_VERTEX * float(np.linalg.norm(sizes)))
     same = SAME_NEARBY if probe is not None and (ties.opaque or ties.conditional) else SAME_VERTEX

@@ -63,7 +63,9 @@ def _tied_entries(op: Columnwise, z: Array, error: Array) -> Array:
     elif isinstance(op, Euclidean | PNorm):
         columns = (np.abs(z) <= error).all(axis=0)
     elif isinstance(op, Spectral):
-        columns = np.array([op.evaluate(a[:, None], float(np.linalg.norm(e)))[2] for a, e in zip(z.T, error.T)])
+        columns = np.array(
+            [op.evaluate(a[:, None], float(np.linalg.norm(e)))[2] for a, e in zip(z.T, error.T)]
+        )
     else:
         columns = np.array(isinstance(op, UserFunction))
     return np.broadcast_to(columns, z.shape)
@@ -100,7 +102,9 @@ class Ties:
             np.flatnonzero(tied.any(axis=0) & felt) if tied.any() else np.zeros(0, dtype=int)
             for tied, felt in zip(self.tied, self._felt)
         ]
-        met = [(step.op, tied[:, c]) for step, tied, c in zip(program.steps, self.tied, self._columns) if c.size]
+        met = [
+            (step.op, tied[:, c]) for step, tied, c in zip(program.steps, self.tied, self._columns) if c.size
+        ]
         self.round = not all(isinstance(op, Kink) for op, _ in met)
         self.conditional = any(isinstance(op, Where) for op, _ in met)
         self.pieces = sum(int(tied.sum()) for _, tied in met)
@@ -161,4 +165,6 @@ class Ties:
     def gradient_sizes(self) -> Array:
         """For each entry of the gradient, the size of the terms that sum to it on any branch."""
         wiring = self.program.magnitudes
-        return finite(wiring.back_to_variables.linear(wiring.backward(self.program.steps, self._steepest, UNIT)))
+        return finite(
+            wiring.back_to_variables.linear(wiring.backward(self.program.steps, self._steepest, UNIT))
+        )
