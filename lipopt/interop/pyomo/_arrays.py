@@ -34,7 +34,7 @@ _REDUCING: dict[str, Callable[..., lo.Expression]] = {"max": lo.max, "norm": lo.
 class Arrays:
     """The `needed` steps as a few vectors, of which the first is `x`."""
 
-    def __init__(self, steps: Sequence[Step], needed: Sequence[int], x: lo.Variable) -> None:
+    def __init__(self, steps: Sequence[Step], needed: Sequence[int], x: lo.Expression) -> None:
         self._vectors: list[lo.Expression] = [x]
         self._vector_of = np.zeros(len(steps), dtype=int)
         self._entry_of = np.arange(len(steps)) - 1

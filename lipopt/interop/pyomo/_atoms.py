@@ -18,11 +18,11 @@ _INVERSES = {
 }
 
 
-def _first(sign: int, a: int, b: int, p: float, x: Any) -> Any:
+def _first(sign: float, a: float, b: float, p: float, x: Any) -> Any:
     return sign * (a + b * x * x) ** -p
 
 
-def _second(sign: int, a: int, b: int, p: float, x: Any) -> Any:
+def _second(sign: float, a: float, b: float, p: float, x: Any) -> Any:
     return -2 * p * b * x * _first(sign, a, b, p + 1, x)
 
 

@@ -13,6 +13,7 @@ import lipopt as lo
 from lipopt.interop.pyomo._arrays import Arrays
 from lipopt.interop.pyomo._reader import Reader, Term
 from lipopt.interop.pyomo._tape import ONE, Form, Tape, combined
+from lipopt.interop.pyomo._unknowns import Unknowns, has_no_value
 
 _MODELLED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 # pyomo.dae turns these into plain variables and expressions when it discretises a model.
@@ -64,16 +65,10 @@ def _read(reader: Reader, component: Any) -> tuple[Term, Any, Any]:
         raise lo.ModelError(f"Cannot translate {component.name}: {error}") from None
 
 
-def _vector_of(variables: list[Any]) -> lo.Variable:
-    bounds = [variable.bounds for variable in variables]
-    for variable, (lower, upper) in zip(variables, bounds):
-        if lower is not None and upper is not None and lower > upper:
-            raise lo.ModelError(f"The bounds of {variable.name} leave no value: {lower} is above {upper}.")
-        if variable.value is not None and not math.isfinite(variable.value):
-            raise lo.ModelError(
-                f"{variable.name} starts at {variable.value}. Give it a finite value or None."
-            )
-    return lo.Variable(len(variables), name="x", bounds=([b[0] for b in bounds], [b[1] for b in bounds]))
+def _in_order(model: Any, found: dict[Term, Any]) -> list[Term]:
+    """The variables that have a value and then the others, each in order of declaration."""
+    rank = {id(variable): n for n, variable in enumerate(model.component_data_objects(pyo.Var))}
+    return sorted(found, key=lambda term: (has_no_value(found[term]), rank.get(id(found[term]), len(rank))))
 
 
 def _check_finite(tape: Tape, needed: list[int], roots: list[tuple[Any, Form]]) -> None:
@@ -101,7 +96,7 @@ def _sides(body: Form, lower: Any, upper: Any) -> list[tuple[bool, float, Form]]
 
 
 class Translation:
-    """`problem` is the model, and its variable `x` holds the free `variables` in order of declaration."""
+    """`problem` is the model's active part, as a function of its `unknowns`."""
 
     def __init__(self, model: Any) -> None:
         _check_components(model)
@@ -110,15 +105,13 @@ class Translation:
         components = [*self.constraints, *([] if self.objective is None else [self.objective])]
         reader = Reader()
         read = [_read(reader, component) for component in components]
-        rank = {id(variable): n for n, variable in enumerate(model.component_data_objects(pyo.Var))}
-        leaves = sorted(reader.variables, key=lambda term: rank.get(id(reader.variables[term]), len(rank)))
-        self.variables = [reader.variables[term] for term in leaves]
-        self.x = _vector_of(self.variables)
+        leaves = _in_order(model, reader.variables)
+        self.unknowns = Unknowns([reader.variables[term] for term in leaves])
         tape = Tape(leaves, reader.terms)
         bodies = [tape.form(term) for term, _, _ in read]
         needed = tape.needed(bodies)
         _check_finite(tape, needed, list(zip(components, bodies)))
-        arrays = Arrays(tape.steps, needed, self.x)
+        arrays = Arrays(tape.steps, needed, self.unknowns.vector)
         self.rows = self._rows(arrays, [_sides(body, *bounds) for body, (_, *bounds) in zip(bodies, read)])
         self.maximises = self.objective is not None and not self.objective.is_minimizing()
         goal = arrays.vector([{} if self.objective is None else bodies[-1]])[0]
@@ -139,11 +132,6 @@ class Translation:
             rows.append(Rows(vector == 0 if equal else vector <= 0, list(components), list(signs)))
         return rows
 
-    def start(self, guess: float = 0.0) -> np.ndarray:
-        """The variables' values, with `guess` for those that have none, moved inside their bounds."""
-        values = [guess if variable.value is None else variable.value for variable in self.variables]
-        return np.clip(np.array(values, dtype=float), *self.x.bounds)
-
     def duals(self) -> list[tuple[Any, float]]:
         """For each constraint, the objective's rate of change with its bound. Empty without multipliers."""
         totals = dict.fromkeys(map(id, self.constraints), 0.0)
@@ -155,7 +143,7 @@ class Translation:
         return list(zip(self.constraints, totals.values()))
 
     def worst_constraint(self) -> tuple[Any, float]:
-        """The constraint that `x.value` breaks most, and by how much. NaN counts as the worst."""
+        """The constraint that the unknowns' values break most, and by how much. NaN counts as the worst."""
         amounts = np.concatenate([np.zeros(0), *(rows.constraint.violation() for rows in self.rows)])
         if not amounts.size:
             return None, 0.0

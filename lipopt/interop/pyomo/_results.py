@@ -46,7 +46,7 @@ def _solution(translation: Translation, result: lo.Result, symbols: SymbolMap) -
     solution._cuid = False  # the keys are names
     if translation.objective is not None:
         solution.objective[symbol(translation.objective)] = {"Value": result.fun}
-    for variable, number in zip(translation.variables, translation.x.value.tolist()):
+    for variable, number in translation.unknowns.values():
         solution.variable[symbol(variable)] = {"Value": number}
     for constraint, dual in translation.duals():
         solution.constraint[symbol(constraint)] = {"Dual": dual}
@@ -59,7 +59,7 @@ def to_results(model: Any, translation: Translation, result: lo.Result) -> Any:
     problem.name = model.name
     problem.sense = maximize if translation.maximises else minimize
     problem.number_of_objectives = int(translation.objective is not None)
-    problem.number_of_variables = problem.number_of_continuous_variables = len(translation.variables)
+    problem.number_of_variables = problem.number_of_continuous_variables = len(translation.unknowns.variables)
     problem.number_of_constraints = len(translation.constraints)
     problem.lower_bound, problem.upper_bound = -math.inf, math.inf
     if result.success:  # a feasible point bounds the optimum on one side only

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
 from pyomo.common.collections import Bunch
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import SolverFactory
@@ -17,16 +16,8 @@ from lipopt.interop.pyomo._results import to_results
 _WITHOUT_EFFECT = ("keepfiles", "symbolic_solver_labels", "warmstart")
 
 
-def _starts(translation: Translation) -> list[np.ndarray | None]:
-    """Starts to try until one is inside the domain. With None, lipopt searches for one."""
-    unset = [variable.value is None for variable in translation.variables]
-    if not any(unset):
-        return [translation.start()]
-    return [None] if all(unset) else [translation.start(), translation.start(guess=1.0), None]
-
-
 def _domain_error(translation: Translation) -> lo.DomainError:
-    translation.x.value = translation.start()
+    translation.unknowns.fill()
     component, amount = translation.worst_constraint()
     if math.isfinite(amount):
         value = translation.problem.objective.value
@@ -38,17 +29,24 @@ def _domain_error(translation: Translation) -> lo.DomainError:
     )
 
 
-def _run(translation: Translation, options: dict[str, Any]) -> lo.Result:
-    for start in _starts(translation):
-        translation.x.value = start
-        try:
-            result = translation.problem.solve(**options)
-        except lo.DomainError:
-            continue
-        if translation.x.value is None:  # every variable cancelled out
-            translation.x.value = translation.start()
-        return result
-    raise _domain_error(translation)
+def _run(translation: Translation, options: dict[str, Any], load: bool) -> lo.Result:
+    try:
+        return translation.problem.solve(**options)
+    except lo.DomainError:
+        raise _domain_error(translation) from None
+    except lo.LipoptError:
+        raise
+    except Exception:  # the user's callback failed, which should not cost them the best point
+        if load:
+            for variable, value in translation.unknowns.values():
+                variable.set_value(value, skip_validation=True)
+        raise
+
+
+def _as_dict(options: Any) -> dict[str, Any]:
+    if options is not None and not isinstance(options, Mapping):
+        raise lo.OptionError(f"options must be a dict, as in options={{'tol': 1e-6}}, not {options!r}.")
+    return dict(options or {})
 
 
 @SolverFactory.register("lipopt", doc="Local solver for nonsmooth models: abs, max, min and Expr_if")
@@ -59,8 +57,9 @@ class LipoptSolver:
 
     def __init__(self, *, options: Mapping[str, Any] | None = None, **more: Any) -> None:
         # SolverFactory swallows errors raised here, so options are checked by `solve`.
-        self.options = Bunch()
-        self.options.update({**(options or {}), **more})
+        self.options: Any = options
+        if options is None or isinstance(options, Mapping):
+            self.options = Bunch(**_as_dict(options) | more)
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -99,13 +98,13 @@ class LipoptSolver:
                 f"solve has no keyword {name!r}. It takes tee, options, load_solutions and timelimit; "
                 "lipopt's own options go in options={...}."
             )
-        settings = {**self.options, **(options or {})}
+        settings = _as_dict(self.options) | _as_dict(options)
         if tee:
             settings["verbose"] = True
         if timelimit is not None:
             settings["time_limit"] = timelimit
         translation = Translation(model)
-        results = to_results(model, translation, _run(translation, settings))
+        results = to_results(model, translation, _run(translation, settings, load_solutions))
         if load_solutions:
             store = getattr(model, "solutions", None)  # a block has none
             (store if isinstance(store, ModelSolutions) else ModelSolutions(model)).load_from(results)

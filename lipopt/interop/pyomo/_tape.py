@@ -64,7 +64,7 @@ class Tape:
         return combined(reversed(parts))
 
     def _step(self, op: str, *args: Form) -> Form:
-        key = op, *(frozenset(form.items()) for form in args)
+        key = op, tuple(frozenset(form.items()) for form in args)
         number = self._numbers.setdefault(key, len(self.steps))
         if number == len(self.steps):
             self.steps.append(Step(op, list(args)))

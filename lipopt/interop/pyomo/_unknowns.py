@@ -1,0 +1,61 @@
+"""A Pyomo model's free variables as one lipopt vector."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+import lipopt as lo
+
+
+def has_no_value(variable: Any) -> bool:
+    return variable.value is None
+
+
+def _bounds(variable: Any) -> tuple[float, float]:
+    try:
+        lower, upper = variable.bounds
+    except ValueError as error:
+        raise lo.ModelError(f"Cannot evaluate the bounds of {variable.name}: {error}") from None
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if not lower <= upper:
+        raise lo.ModelError(f"The bounds of {variable.name} leave no value from {lower} to {upper}.")
+    return lower, upper
+
+
+def _part(variables: Sequence[Any]) -> lo.Variable:
+    lower, upper = np.array([_bounds(variable) for variable in variables], dtype=float).T
+    part = lo.Variable(len(variables), name="x", bounds=(lower, upper))
+    if not has_no_value(variables[0]):
+        for variable in variables:
+            if not math.isfinite(variable.value):
+                raise lo.ModelError(
+                    f"{variable.name} starts at {variable.value}. Give it a finite value or None."
+                )
+        part.value = np.clip([variable.value for variable in variables], lower, upper)
+    return part
+
+
+class Unknowns:
+    """`vector` holds `variables`, which come sorted by `has_no_value`.
+
+    Those without a value are a lipopt variable of their own, so that lipopt looks for their start alone.
+    """
+
+    def __init__(self, variables: Sequence[Any]) -> None:
+        self.variables = variables
+        self._parts = [_part(list(group)) for _, group in groupby(variables, has_no_value)]
+        self.vector = lo.concatenate(self._parts) if self._parts else lo.as_expression(np.zeros(0))
+
+    def fill(self) -> None:
+        """Give what still has no value the one nearest to zero."""
+        for part in self._parts:
+            if part.value is None:
+                part.value = np.clip(0.0, *part.bounds)
+
+    def values(self) -> list[tuple[Any, float]]:
+        """Each Pyomo variable, and its value in lipopt."""
+        self.fill()
+        return list(zip(self.variables, self.vector.value.tolist()))
