@@ -1,0 +1,77 @@
+"""Functions of matrices that no atom expresses, in the form that `lo.function` takes.
+
+Each returns its value and its gradients. Outside its domain the value is NaN.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+Array = np.ndarray
+
+
+def _outside(*args: Array) -> tuple[Any, ...]:
+    return np.nan, *map(np.zeros_like, args)
+
+
+def _with_eigenvalues(vectors: Array, values: Array) -> Array:
+    return (vectors * values) @ vectors.T
+
+
+def log_det(A: Array) -> tuple[Any, ...]:
+    values, vectors = np.linalg.eigh(A)
+    if values[0] <= 0:
+        return _outside(A)
+    return np.log(values).sum(), _with_eigenvalues(vectors, 1 / values)
+
+
+def matrix_frac(X: Array, P: Array) -> tuple[Any, ...]:
+    try:
+        solved = linalg.cho_solve(linalg.cho_factor(P), X)
+    except linalg.LinAlgError:
+        return _outside(X, P)
+    return np.vdot(X, solved), 2 * solved, -solved @ solved.T
+
+
+def von_neumann_entr(A: Array) -> tuple[Any, ...]:
+    values, vectors = np.linalg.eigh(A)
+    if values[0] <= 0:
+        return _outside(A)
+    return -values @ np.log(values), _with_eigenvalues(vectors, -1 - np.log(values))
+
+
+def trace_x_log_y(X: Array, Y: Array) -> tuple[Any, ...]:
+    """The gradient in Y is the Daleckii-Krein formula, with the divided differences of log."""
+    values, vectors = np.linalg.eigh(Y)
+    if values[0] <= 0:
+        return _outside(X, Y)
+    logarithm = _with_eigenvalues(vectors, np.log(values))
+    gaps = (values[:, None] - values) / values
+    differences = np.divide(np.log1p(gaps), gaps, out=np.ones_like(gaps), where=gaps != 0) / values
+    return np.vdot(X, logarithm), logarithm, vectors @ (differences * (vectors.T @ X @ vectors)) @ vectors.T
+
+
+def lambda_sum_largest(A: Array, count: float) -> tuple[Any, ...]:
+    values, vectors = np.linalg.eigh(A)
+    weights = np.clip(count - np.arange(len(A))[::-1], 0, 1)
+    return weights @ values, _with_eigenvalues(vectors, weights), 0.0
+
+
+def gen_lambda_max(A: Array, B: Array) -> tuple[Any, ...]:
+    try:
+        values, vectors = linalg.eigh(A, B)
+    except linalg.LinAlgError:
+        return _outside(A, B)
+    gradient = np.outer(vectors[:, -1], vectors[:, -1])
+    return values[-1], gradient, -values[-1] * gradient
+
+
+def pf_eigenvalue(X: Array) -> tuple[Any, ...]:
+    """The spectral radius. It has a gradient where its eigenvalue is simple, as for a positive matrix."""
+    values, left, right = linalg.eig(X, left=True)
+    top = np.argmax(np.abs(values))
+    u, v = left[:, top].conj(), right[:, top]
+    with np.errstate(all="ignore"):
+        gradient = np.exp(-1j * np.angle(values[top])) * np.outer(u, v) / (u @ v)
+    return np.abs(values[top]), gradient.real

@@ -1,0 +1,124 @@
+"""`problem.solve(method="lipopt")`: its keywords, and what it leaves in the CVXPY problem."""
+
+import numbers
+import time
+import warnings
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+import lipopt as lo
+from lipopt.interop.cvxpy._leaves import value_of
+from lipopt.interop.cvxpy._model import Model
+
+NAME = "LIPOPT"
+# Any other run ends as USER_LIMIT, the one status of CVXPY's that comes with a point and claims nothing of it.
+STATUSES = {
+    lo.Status.STATIONARY: cp.OPTIMAL,
+    lo.Status.INFEASIBLE: cp.INFEASIBLE,
+    lo.Status.UNBOUNDED: cp.UNBOUNDED,
+}
+# These say how CVXPY should check or rewrite the problem. We solve it as it is written.
+IGNORED = ("nlp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex")
+REFUSED = {
+    "gp": "lipopt solves the problem as it is written, not in logarithms",
+    "requires_grad": "lipopt does not differentiate the solution",
+}
+USER_FRAME = 3  # above our solve and CVXPY's
+
+_models: weakref.WeakKeyDictionary[Any, Model] = weakref.WeakKeyDictionary()
+
+
+def _our_options(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
+    if solver is not None and str(solver).upper() != NAME:
+        raise lo.OptionError(f'method="lipopt" is a solver itself. Drop solver={solver!r}, or drop method=.')
+    for name, reason in REFUSED.items():
+        if options.get(name):
+            raise lo.OptionError(f"Drop {name}={options[name]!r}: {reason}.")
+    return {name: value for name, value in options.items() if name not in (*IGNORED, *REFUSED)}
+
+
+def _our_starts(model: Model, starts: Any, warm_start: bool) -> Any:
+    if isinstance(starts, numbers.Number | str | Mapping) or not isinstance(starts, Iterable):
+        return starts
+    points = []
+    for start in starts:
+        model.load(warm_start)
+        points.append(model.point_for(start))
+    return points
+
+
+def _run(model: Model, options: dict[str, Any]) -> lo.Result:
+    """To CVXPY a variable's value is only a hint, so a start outside the domain is moved inside."""
+    try:
+        return model.problem.solve(**options)
+    except lo.DomainError:
+        if isinstance(options["starts"], list) or not model.move_inside(options.get("time_limit")):
+            raise
+    return model.problem.solve(**options)
+
+
+def _record(problem: Any, solution: Any, stats: Any) -> None:
+    """As `problem.unpack`, which would walk and evaluate the tree by recursion, and sets no statistics."""
+    problem._solution, problem._solver_stats = solution, stats
+    problem._status, problem._value = (
+        (None, None) if solution is None else (solution.status, solution.opt_val)
+    )
+
+
+def _report(problem: Any, model: Model, result: lo.Result, setup_time: float) -> None:
+    status = STATUSES.get(result.status, cp.USER_LIMIT)
+    has_point = status in (cp.OPTIMAL, cp.USER_LIMIT)
+    model.store(point=has_point, duals=status == cp.OPTIMAL)
+    worst = -np.inf if model.maximises else np.inf
+    value = np.float64(result.fun if has_point else worst if status == cp.INFEASIBLE else -worst)
+    primal = {each.variable.id: value_of(each.variable) for each in model.unknowns if has_point}
+    dual = {each.source.id: each.source.dual_value for each in model.constraints if status == cp.OPTIMAL}
+    stats = SolverStats(NAME, result.time, setup_time, result.nit, result)
+    _record(problem, Solution(status, value, primal, dual, {}), stats)
+
+
+def _keep_best_point(problem: Any, model: Model, start: dict[lo.Variable, Any]) -> None:
+    """After an exception in a run, such as one from the callback. A run that never began changes nothing."""
+    point = model.point()
+    if len(point) == len(model.problem.variables()) and not all(
+        np.array_equal(value, start.get(x, np.nan)) for x, value in point.items()
+    ):
+        model.store(point=True, duals=False)
+        _record(problem, None, None)
+
+
+def solve(
+    problem: Any,
+    solver: Any = None,
+    warm_start: bool = True,
+    verbose: bool = False,
+    *,
+    lipopt_method: str | None = None,
+    starts: Any = None,
+    **keywords: Any,
+) -> float:
+    """Solve a CVXPY problem with lipopt, and return its value. Other keywords go to `lo.Problem.solve`."""
+    began = time.perf_counter()
+    options = _our_options(solver, keywords) | {"method": lipopt_method, "verbose": verbose}
+    if problem not in _models:
+        _models[problem] = Model(problem)
+    model = _models[problem]
+    options["starts"] = _our_starts(model, starts, warm_start)
+    model.load(warm_start)
+    start, setup_time = model.point(), time.perf_counter() - began
+    try:
+        result = _run(model, options)
+    except BaseException as error:
+        if not isinstance(error, lo.LipoptError):
+            _keep_best_point(problem, model, start)
+        raise
+    _report(problem, model, result, setup_time)
+    if problem.status == cp.USER_LIMIT and cp.warnings_enabled():
+        warnings.warn(f"lipopt ended as {result.status}. {result.message}", stacklevel=USER_FRAME)
+    return problem.value
