@@ -3,6 +3,8 @@
 Matplotlib loads when the first one is drawn. No picture changes a variable's value or Matplotlib's settings.
 """
 
+from lipopt.plot._landscape import function, path
 from lipopt.plot._runs import convergence, performance_profile
+from lipopt.plot._sets import subdifferential
 
-__all__ = ["convergence", "performance_profile"]
+__all__ = ["convergence", "function", "path", "performance_profile", "subdifferential"]

@@ -20,13 +20,11 @@ ABSCISSAE = {"nit": "iteration", "nfev": "evaluations", "time": "time (s)"}
 PROFILE_MARGIN = 1.08  # the power of the worst ratio that the axis runs to, so that the last step shows
 
 
-def checked_result(result: Any) -> Result:
-    if not isinstance(result, Result):
-        raise ModelTypeError(f"Expected the Result that solve() returns, not {type(result).__name__}.")
-    return result
-
-
-def _labels(results: Sequence[Result], labels: Sequence[str] | None) -> list[str]:
+def run_labels(results: Sequence[Result], labels: Sequence[str] | None) -> list[str]:
+    """A name for each run, once it is known to be one."""
+    for result in results:
+        if not isinstance(result, Result):
+            raise ModelTypeError(f"Expected the Result that solve() returns, not {type(result).__name__}.")
     if labels is None:
         methods = [result.method for result in results]
         return [m if methods.count(m) == 1 else f"{m}, run {n}" for n, m in enumerate(methods, 1)]
@@ -56,7 +54,7 @@ def convergence(
     """
     if not results:
         raise ModelError("convergence needs at least one result, as in convergence(problem.solve()).")
-    names = _labels([checked_result(result) for result in results], labels)
+    names = run_labels(results, labels)
     if not isinstance(against, str) or against not in ABSCISSAE:
         raise OptionError(f"against={against!r} is unknown. Use one of {', '.join(map(repr, ABSCISSAE))}.")
     target = _best(results) if optimum is None else to_number(optimum, "optimum")
