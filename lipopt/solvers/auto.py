@@ -6,6 +6,7 @@ from lipopt._matrices import EPS
 from lipopt.expr.least import least_value
 from lipopt.expr.structure import structure_of
 from lipopt.solvers import escape
+from lipopt.solvers.audit import audited
 from lipopt.solvers.evidence import LENIENCY, SHORT, negligible
 from lipopt.solvers.gateway import Point
 from lipopt.solvers.loop import Run, Verdict, descend
@@ -54,18 +55,13 @@ class Auto:
         point = self._warm_up(self._start) if self._samples_first and not self._samples_alone else self._start
         for attempt in range(ATTEMPTS):
             verdict = self._converge(point)
+            verdict = audited(self._gateway, verdict, self._scales.distances(verdict.point.x))
             with self._run.monitor.scouting():
                 better = self._way_on(verdict, attempt)
             if better is None:
-                break
+                return verdict
             self._run.monitor.record_jump(verdict.point, point := better)
-        else:
-            verdict = Verdict(Status.STALLED, point)
-        if verdict.status == Status.STALLED:
-            verdict.message = escape.find_jump(
-                self._gateway, verdict.point, self._scales.distances(verdict.point.x)
-            )
-        return verdict
+        return Verdict(Status.STALLED, point)
 
     def _small(self, point: Point) -> float:
         survey = self._source.survey if self._source is not None else None

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.ops.kinks import Where
 from lipopt.solvers.gateway import Gateway, Point
 from lipopt.solvers.loop import Run, Source, descend
 
@@ -15,9 +14,6 @@ DIRECTIONS, RADII = 2, (1e-6, 1e-4, 1e-2)
 # sides take opposite branches of every tied kink. A saddle needs the wider start, and longer to show.
 RESTARTS = ((1e-5, 2), (1e-2, 6))
 SEED = 7
-# A `where` is at its boundary, and jumps there, if its condition and the gap between its branches are these
-# shares of what they change by over the widest probe.
-AT_BOUNDARY, APART = 1e-5, 1e-3
 
 
 def _directions(point: Point, distances: Array, count: int, attempt: int) -> Array:
@@ -54,27 +50,4 @@ def restart(
             found = gateway.weigh(descend(run, source_at(radius), start, budget).point)
             if found.merit < gateway.weigh(point).merit - margin:
                 return found
-    return None
-
-
-def find_jump(gateway: Gateway, point: Point, distances: Array) -> str | None:
-    """A message, if `point` lies on a boundary across which a `where` jumps."""
-    steps = [number for number, step in enumerate(gateway.program.steps) if isinstance(step.op, Where)]
-    if not steps:
-        return None
-    away = gateway.evaluate(point.x + max(RADII) * distances * gateway.program.tangent(point.x)).sweep
-    for number in steps:
-        (c, a, b), (dc, da, db) = (
-            point.sweep.arguments[number],
-            away.arguments[number] - point.sweep.arguments[number],
-        )
-        jumps = (np.abs(c) <= AT_BOUNDARY * np.abs(dc)) & (
-            np.abs(a - b) > APART * np.abs(np.nan_to_num(da - db))
-        )
-        for first in np.flatnonzero(jumps)[:1]:
-            return (
-                f"Stopped at a jump: a `where` is on its boundary, and its branches are {a[first]:.6g} and "
-                f"{b[first]:.6g} there. A discontinuous model has no subgradient at a jump. Make the branches "
-                "meet, or solve each side separately with its condition as a constraint."
-            )
     return None

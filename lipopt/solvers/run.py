@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.solvers import escape
+from lipopt.solvers.audit import audited
 from lipopt.solvers.auto import Auto
 from lipopt.solvers.evidence import Multipliers
 from lipopt.solvers.gateway import Gateway, Point, Stop
@@ -19,6 +19,8 @@ from lipopt.solvers.result import MESSAGES, Result, Status
 from lipopt.solvers.sampled import Sampled
 from lipopt.solvers.task import Task
 
+# A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins anew.
+SHRUNK = 1e3
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 
@@ -100,16 +102,27 @@ def _minimise(shared: Run, x0: Array) -> Verdict:
         return Verdict(status, point, 0.0, 0.0)
     if options.max_iter == 0:
         raise Stop(Status.ITERATION_LIMIT)
-    if options.method == "auto":
-        return Auto(shared, point).minimise()
-    ones = np.ones(x.size)
+    return (_by_auto if options.method == "auto" else _as_in_the_paper)(shared, point)
+
+
+def _by_auto(shared: Run, point: Point) -> Verdict:
+    while True:
+        verdict = Auto(shared, point).minimise()
+        start, point = point, verdict.point
+        if verdict.status == Status.STATIONARY or np.abs(start.x).max() < SHRUNK * (1 + np.abs(point.x).max()):
+            return verdict
+
+
+def _as_in_the_paper(shared: Run, point: Point) -> Verdict:
+    gateway, options, ones = shared.gateway, shared.options, np.ones(point.x.size)
     metric = Metric(ones) if options.method == "steepest" else quasi_newton(ones, options.memory)
-    verdict = descend(
-        shared, Sampled(shared, metric, ones, options.epsilon or EPSILON, options.delta or DELTA), point
-    )
-    if verdict.status == Status.STALLED:
-        verdict.message = escape.find_jump(gateway, verdict.point, np.abs(verdict.point.x) + 1)
-    return verdict
+    source = Sampled(shared, metric, ones, options.epsilon or EPSILON, options.delta or DELTA)
+    while True:
+        verdict, best = descend(shared, source, point), gateway.best
+        verdict = audited(gateway, verdict, np.abs(verdict.point.x) + 1)
+        if verdict.status != Status.STATIONARY or gateway.best is best or gateway.best is None:
+            return verdict
+        shared.monitor.record_jump(verdict.point, point := gateway.best)  # the audit came upon a lower point
 
 
 def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:

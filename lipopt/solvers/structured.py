@@ -29,6 +29,7 @@ JUMP = 1e3
 RESOLVES = 16
 # The damping stays above this share of its first value.
 LEAST_DAMPING = 1e-30
+FIRST_DAMPING = 1.0
 # With no smooth part the model never underestimates f, so the damping starts at this share of the usual.
 EXACT_DAMPING = 1e-6
 # A norm is kept as a cone while its apex is within this many of the last step.
@@ -68,7 +69,7 @@ class Structured:
         self.scales, self._penalty = scales, penalty
         self._variation = scales.variation
         self._radius = radius or scales.length  # the expected size of the next step, in units
-        self._damping = scales.slope / scales.length
+        self._damping = FIRST_DAMPING * scales.slope / scales.length
         if structure_of(run.gateway.program).piecewise_linear:
             self._damping *= EXACT_DAMPING
         self._least_damping = LEAST_DAMPING * self._damping

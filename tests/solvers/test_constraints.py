@@ -39,7 +39,7 @@ def test_points_and_multipliers_match_cvxpy(name, sense, start):
     (x, ours), (y, theirs) = build(lo), build(cp)
     x.value = start and np.full(5, start)
     result = ours.solve()
-    theirs.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    theirs.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     assert result.success and result.violation < 1e-8
     assert result.fun == pytest.approx(theirs.value, rel=1e-7)
     assert_allclose(x.value, y.value, atol=1e-4)

@@ -84,7 +84,7 @@ def test_exception_propagates_and_leaves_the_best_point(method):
     values = []
 
     def fun(z):
-        if len(values) == 9:
+        if len(values) == 5:
             raise ZeroDivisionError
         values.append(abs(z - 3).sum() + z @ z)
         return values[-1], np.sign(z - 3) + 2 * z
