@@ -64,7 +64,9 @@ def _wrong_subgradient(gateway: Gateway, point: Point, distances: Array) -> str 
         return None
     polyhedron, random = gateway.task.polyhedron, np.random.default_rng(SEED)
     for share in DISTANCES:
-        shift = share * distances * random.uniform(0.5, 1.0, point.x.size) * random.choice([-1, 1], point.x.size)
+        shift = (
+            share * distances * random.uniform(0.5, 1.0, point.x.size) * random.choice([-1, 1], point.x.size)
+        )
         shift = np.where(polyhedron.clip(point.x + 2 * shift) == point.x + 2 * shift, shift, -shift)
         near, far = (gateway.evaluate(point.x + times * shift) for times in (1, 2))
         if max(near.merit, far.merit) == np.inf:

@@ -109,7 +109,9 @@ def _by_auto(shared: Run, point: Point) -> Verdict:
     while True:
         verdict = Auto(shared, point).minimise()
         start, point = point, verdict.point
-        if verdict.status == Status.STATIONARY or np.abs(start.x).max() < SHRUNK * (1 + np.abs(point.x).max()):
+        if verdict.status == Status.STATIONARY or np.abs(start.x).max() < SHRUNK * (
+            1 + np.abs(point.x).max()
+        ):
             return verdict
 
 

@@ -27,9 +27,11 @@ BRAKING = 0.3
 # The factor by which the damping or the expected step is changed when a QP must be solved again.
 JUMP = 1e3
 RESOLVES = 16
+# The first damping, as a share of what would hold a gradient step to a natural one. More would make the first
+# steps follow the gradient, which can push a kink off the data and onto a plateau.
+FIRST_DAMPING = 0.1
 # The damping stays above this share of its first value.
 LEAST_DAMPING = 1e-30
-FIRST_DAMPING = 1.0
 # With no smooth part the model never underestimates f, so the damping starts at this share of the usual.
 EXACT_DAMPING = 1e-6
 # A norm is kept as a cone while its apex is within this many of the last step.
@@ -171,6 +173,8 @@ class Structured:
         if not point.feasible and saturated and self._penalty.increase(GROWTH**2):
             self._idle = 0
             return None
+        if not point.feasible:  # v is then the violation's, which the objective's slopes cannot measure
+            evidence = evidence._replace(length=0.0)
         if evidence.doubt <= LENIENCY and (point.feasible or saturated):
             if self._must_recheck(survey):
                 return None

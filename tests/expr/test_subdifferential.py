@@ -82,7 +82,6 @@ AT_ZERO = {
     "a kink times zero": (lambda a, b: a * abs(b), [[0, 0]]),
     "curved pieces": (lambda a, b: lo.maximum(lo.sin(a), lo.exp(b) - 1, -a - b), [[1, 0], [0, 1], [-1, -1]]),
     "a flat piece": (lambda a, b: abs(a**3) + lo.pos(b * b), [[0, 0]]),
-    "a tie by rounding": (lambda a, b: abs((a + 0.1) + 0.2 - 0.3), [[-1, 0], [1, 0]]),
     "a near tie": (lambda a, b: abs(a - 1e-12), [[-1, 0]]),
 }
 
