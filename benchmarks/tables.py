@@ -47,7 +47,7 @@ def noted_table(note: str, rows: list[Row]) -> str:
 
 
 def write_csv(path: Path, heading: list[str], rows: list[Row]) -> None:
-    """The heading goes in lines that start with #. The file is replaced whole, so a cut run leaves it sound."""
+    """The heading goes in lines that start with #. The file is replaced whole, so it is never cut."""
     draft = path.with_suffix(".part")
     with draft.open("w", newline="", encoding="utf-8") as file:
         file.writelines(f"# {line}\n" for line in heading)

@@ -24,7 +24,7 @@ def best_microseconds(*calls: Callable[[], Any]) -> list[float]:
 
 
 def compare_oracles(size: int, **oracles: Oracle) -> Row:
-    """The times of two oracles at a random point, their ratio, and the relative difference of their answers."""
+    """The times of two oracles at a random point, their ratio, and their answers' relative gap."""
     x = np.random.default_rng(1).standard_normal(size)
     first, second = oracles.values()
     times = best_microseconds(lambda: first(x), lambda: second(x))

@@ -85,14 +85,17 @@ def _constraint_lines(lowered: Lowered, task: Task, activity: Activity, x: Array
 
     def lines() -> Iterator[str]:
         for position in active:
-            constraint, place = locate(constraints, position)
+            constraint, place = locate(constraints, int(position))
             yield f"{_quoted(repr(constraint))}{place}: multiplier {multipliers[position]:.4g}"
         ends = np.cumsum([variable._size for variable in lowered.variables])
         for position, number in zip(bounds, np.searchsorted(ends, bounds, side="right")):
             variable = lowered.variables[number]
             side = "lower" if x[position] <= program.lower[position] + room[position] else "upper"
             place = at_entry(position - ends[number] + variable._size, variable._shape)
-            yield f"the {side} bound of {_quoted(variable._name)}{place}: multiplier {activity.bounds[position]:.4g}"
+            yield (
+                f"the {side} bound of {_quoted(variable._name)}{place}: "
+                f"multiplier {activity.bounds[position]:.4g}"
+            )
 
     return _listed("constraints", list(islice(lines(), SHOWN)), active.size + bounds.size)
 

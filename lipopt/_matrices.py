@@ -106,7 +106,7 @@ def favours_dense(row_counts: Array, width: int) -> bool:
     """Whether normal equations over rows with these counts of nonzeros are quicker in dense form."""
     sparse_work = SPARSE_SLOWDOWN * float(np.square(row_counts, dtype=float).sum())
     rows = np.count_nonzero(row_counts > 1)
-    return width <= MAX_DENSE_WIDTH and sparse_work >= width**2 * (rows + width / 3)
+    return width <= MAX_DENSE_WIDTH and bool(sparse_work >= width**2 * (rows + width / 3))
 
 
 def reciprocal(sizes: Array) -> Array:

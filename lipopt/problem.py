@@ -127,7 +127,8 @@ class Problem:
         """Solve from the variables' values, and leave the best point found in them.
 
         The options are `method`, `tol`, `max_iter`, `max_eval`, `time_limit`, `callback`, `verbose`,
-        `keep_iterates`, `starts`, `seed`, `executor`, `memory`, and the paper's `epsilon`, `delta`, `c1`, `c2`.
+        `keep_iterates`, `starts`, `seed`, `executor`, `memory`, and the paper's `epsilon`, `delta`, `c1`
+        and `c2`.
         """
         started, settings = time.perf_counter(), parse_options(options)
         lowered = self._lowered
@@ -179,7 +180,7 @@ class Problem:
     def _from_usable(
         self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options
     ) -> Outcome:
-        """`attempt` from `x0`, or from another start if the user is not the one who put it outside the domain."""
+        """`attempt` from `x0`, or from another start if we, not the user, put it outside the domain."""
         try:
             return attempt(x0)
         except NotFinite as error:
@@ -210,9 +211,8 @@ class Problem:
         )
 
     def _repr_latex_(self) -> str:
-        rows = [
-            rf"\text{{{type(self._objective).__name__.lower()}}} \quad & {latex.to_latex(self._objective.expr)}"
-        ]
+        aim = type(self._objective).__name__.lower()
+        rows = [rf"\text{{{aim}}} \quad & {latex.to_latex(self._objective.expr)}"]
         lines = self._lines(lambda constraint: latex.to_latex(constraint._shown()), r"\text{{and {} more}}")
         rows += [("& " if n else r"\text{subject to} \quad & ") + line for n, line in enumerate(lines)]
         return r"$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"

@@ -24,12 +24,14 @@ ITERATED = ("maxq", "chained_lq", "chained_cb3_1", "chained_mifflin2")
 ITERATIONS, REPEATS = 200, 3
 LEAST_PRODUCTS = 2  # a BFGS iteration needs H g and H y
 
-ORACLE_NOTE = f"""One value and subgradient at a random point. `ratio` is lipopt's time over that of the code in \
-benchmarks/handwritten.py, and `difference` is the largest relative difference of their answers. The L1 problems \
-have a dense matrix: n by {SHORT_SIDE} (tall), {SHORT_SIDE} by n (wide) or n by n (square)."""
-ITERATION_NOTE = f"""Means over up to {ITERATIONS} iterations. `own` is an iteration's time less its evaluations, \
-and `BLAS` is the time of the same dsymv and dsyr2 calls made bare. `ratio` is own over BLAS. `ratio to least` is \
-own over {LEAST_PRODUCTS} dsymv and one dsyr2, the least that a BFGS iteration needs."""
+ORACLE_NOTE = f"""One value and subgradient at a random point. `ratio` is lipopt's time over that of \
+the code in benchmarks/handwritten.py, and `difference` is the largest relative \
+difference of their answers. The L1 problems have a dense matrix: n by {SHORT_SIDE} \
+(tall), {SHORT_SIDE} by n (wide) or n by n (square)."""
+ITERATION_NOTE = f"""Means over up to {ITERATIONS} iterations. `own` is an iteration's time less its \
+evaluations, and `BLAS` is the time of the same dsymv and dsyr2 calls made bare. \
+`ratio` is own over BLAS. `ratio to least` is own over {LEAST_PRODUCTS} dsymv and \
+one dsyr2, the least that a BFGS iteration needs."""
 
 
 def _oracle(name: str, n: int) -> Measurement:

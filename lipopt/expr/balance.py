@@ -24,7 +24,7 @@ class Balance(NamedTuple):
 
 
 def balance(model: LocalModel, rows: Array, cones: Sequence[Array]) -> Balance:
-    """`rows` weighs the rival rows. `cones` gives each cone's slope, times its weight, less its active one."""
+    """`rows` weighs the rival rows. `cones` is each cone's slope, times its weight, less its active one."""
     program, sweep = model.program, model.sweep
     extra = {b.step: (rows[b.rows] @ b.lead).reshape(program.steps[b.step].shape) for b in model.blocks}
     for block, shift in zip(model.cones, cones):

@@ -297,7 +297,7 @@ class LocalModel:
         for number, step in enumerate(program.steps):
             op, slopes = step.op, self.sweep.slopes[number]
             found[number] = program.wiring.reads[number].linear(missed).reshape(step.shape)
-            own = 0.0
+            own: Array | float = 0.0
             if op.curved or number in self.smoothed:
                 moved = trial.arguments[number] - self.sweep.arguments[number]
                 own = trial.tape[step.results] - self.sweep.tape[step.results] - op.push(slopes, moved)

@@ -20,8 +20,8 @@ def as_scalar(item: Any, what: str) -> Expression:
     expression = as_expression(item)
     if expression._size != 1:
         raise ModelError(
-            f"{what} must be a scalar, but {expression} has shape {expression._shape}. Reduce it with lo.sum, "
-            "lo.max or a norm."
+            f"{what} must be a scalar, but {expression} has shape {expression._shape}. Reduce it with "
+            "lo.sum, lo.max or a norm."
         )
     return expression
 

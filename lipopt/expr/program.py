@@ -19,7 +19,8 @@ from lipopt.expr.leaves import Constant, Variable
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 
-# Pieces closer than this share of a step's coefficients, times the point's size, get the careful test for a tie.
+# Pieces closer than this share of a step's coefficients, times the point's size, get the careful test for a
+# tie.
 TIE_SCREEN = 1e-13
 # The relative distance from which the limit of the gradient is taken where a derivative is infinite.
 NUDGE = 1e-11
@@ -64,7 +65,7 @@ class Wiring:
     def backward(
         self, steps: Sequence[Step], slopes: Sequence[Array], seed: Array, visit: Visitor | None = None
     ) -> Array:
-        """The adjoint of every argument. `visit(step number, result adjoint, argument adjoint)` may edit it."""
+        """Every argument's adjoint. `visit(step number, result adjoint, argument adjoint)` may edit it."""
         adjoint = np.empty(self.outputs.stop)
         adjoint[self.outputs] = seed
         for number in range(len(steps) - 1, -1, -1):

@@ -1,13 +1,13 @@
 """Where a gradient jumps, in one or two dimensions.
 
 The search reads gradients alone. So it passes over kinks that cancel or lie in an idle branch, and it finds
-those of eigenvalues and of a user's function. A change of gradient counts as a jump if it survives zooming in.
+those of eigenvalues and of a user's function. A change of gradient is a jump if it survives zooming in.
 Positions are in grid steps, and gradients are per grid step.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -43,7 +43,8 @@ def _edges(slopes: Array) -> _Edges:
     trend, surprise = np.zeros((dimension, *slopes.shape)), np.zeros((dimension, *slopes.shape[:-1]))
     sizes = finite(np.linalg.norm(slopes, axis=-1))
     for axis in range(dimension):
-        change, starts = np.diff(slopes, axis=axis), (axis, *[slice(None)] * axis, slice(-1))
+        change = np.diff(slopes, axis=axis)
+        starts: Any = (axis, *[slice(None)] * axis, slice(-1))
         trend[starts] = ndimage.median_filter(finite(change), TREND, mode="mirror", axes=axis)
         surprise[starts] = finite(np.linalg.norm(change - trend[starts], axis=-1))
     return _Edges(trend, np.where(surprise > FAINTEST * sizes + ROUNDING * np.median(sizes), surprise, 0.0))
@@ -111,12 +112,12 @@ def find_kinks(gradient: Gradient, slopes: Array) -> Kinks:
             cells[tuple(cell)].append(place)
     segments: list[tuple[Array, Array]] = []
     creased = np.zeros(slopes.shape[:-1], dtype=bool)
-    for cell, places in cells.items():
+    for corner, places in cells.items():
         if np.ptp(places, axis=0).max() > SAME_PLACE:
             segments += [(place, np.mean(places, axis=0)) for place in places]
-            creased[cell] = True
+            creased[corner] = True
     score = edges.surprise.sum(axis=0)
     alone = (score == ndimage.maximum_filter(score, 3)) & ~ndimage.maximum_filter(creased, TREND + 2)
-    last = np.array(creased.shape) - 1
+    last: Array = np.array(creased.shape) - 1
     tips = [_apex(gradient, node, last) for node in _strongest(score * alone, MOST_APEXES)]
     return Kinks(_distinct([tip for tip in tips if tip is not None], 2), np.reshape(segments, (-1, 2, 2)))

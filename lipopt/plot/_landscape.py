@@ -77,16 +77,15 @@ def _contours(ax: Axes, found: Survey) -> list[Any]:
         ax.contourf(x, y, found.excess.T, [0, np.inf], colors=_style.GREY, alpha=FORBIDDEN["alpha"])
     for excess in found.equalities:
         if (excess < 0).any() and (excess > 0).any():
-            ax.contour(x, y, excess.T, [0], **{f"{name}s": [value] for name, value in EQUALITY.items()})
+            ax.contour(x, y, excess.T, [0], colors=EQUALITY["color"], linestyles=EQUALITY["linestyle"])
     return entries
 
 
 def _draw(ax: Axes, found: Survey, window: Array, names: list[str], title: object) -> list[Any]:
     entries = (_curve if len(names) == 1 else _contours)(ax, found)
     forbids = bool((found.excess > 0).any())
-    for (low, high), ticks, span, limit in zip(
-        window, found.ticks, (ax.axvspan, ax.axhspan), (ax.set_xlim, ax.set_ylim)
-    ):
+    tools: list[tuple[Any, Any]] = [(ax.axvspan, ax.set_xlim), (ax.axhspan, ax.set_ylim)]
+    for (low, high), ticks, (span, limit) in zip(window, found.ticks, tools):
         for start, stop in ((low, ticks[0]), (ticks[-1], high)):
             if start < stop:
                 span(start, stop, **FORBIDDEN)
@@ -133,7 +132,7 @@ def _track(result: Result, dimension: int) -> Array:
     """A row for each iterate, and last the answer: the point, then the objective."""
     if result.x.size != dimension:
         raise ModelError(
-            f"The result has {result.x.size} unknowns and the problem {dimension}. Give the problem that was solved."
+            f"The result has {result.x.size} unknowns and the problem {dimension}. Give its own problem."
         )
     if any(row.x is None for row in result.history):
         raise ModelError("The run kept no iterates. Solve with keep_iterates=True.")
@@ -170,7 +169,7 @@ def path(
     for number, (track, name) in enumerate(zip(tracks, run_names)):
         x, y = track.T[:2]
         colour = PATH_COLOURS[number % len(PATH_COLOURS)]
-        style = _style.series(number) | {"color": colour, "linewidth": 1.4, "zorder": 4}
+        style: dict[str, Any] = _style.series(number) | {"color": colour, "linewidth": 1.4, "zorder": 4}
         lines += ax.plot(x, y, marker="o", markersize=3.5, label=name, **style)
         ax.plot(x[0], y[0], "o", color=colour, markerfacecolor="white", markersize=8, zorder=5)
         ax.plot(x[-1], y[-1], "*", color=colour, markeredgecolor="white", markersize=15, zorder=5)

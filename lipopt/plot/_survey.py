@@ -94,7 +94,7 @@ def _ticks(window: Array, bounds: Array, resolution: Any) -> Array:
             f"The bounds {bounds.tolist()} leave nothing to draw within {window.tolist()}. Widen them, or "
             "give other limits."
         )
-    return np.linspace(*inside.T, int(count), axis=1)
+    return np.linspace(inside[:, 0], inside[:, 1], int(count), axis=1)
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""Faults of a model that make its subgradients no evidence: a jump, or a wrong one from the user's function."""
+"""Faults that void a model's subgradients as evidence: a jump, or a wrong one from the user's function."""
 
 import numpy as np
 
@@ -11,19 +11,22 @@ from lipopt.solvers.result import Status
 
 # A `where` is compared with a point this share of a natural step away.
 AWAY = 1e-2
-# It is at its boundary if its condition is this share of what it changes by over that distance. It jumps there
-# if the gap between its branches, as such a share, is larger by the second figure. At a kink they are equal.
+# It is at its boundary if its condition is this share of what it changes by over that distance. It jumps
+# there if the gap between its branches, as such a share, is larger by the second figure. At a kink they are
+# equal.
 AT_BOUNDARY, APART = 1e-3, 10.0
 # Slopes are compared with values from one to two of these shares of a natural step away, on two rays each.
 # Noise spoils only the near test, and wiggles only the far one, so a fault must show in all.
 DISTANCES = (1e-2, 1e-2, 1e-4, 1e-4)
-# The change in value may miss the slopes' range by this share of a typical change, and by this many roundings.
+# The change in value may miss the slopes' range by this share of a typical change, and by this many
+# roundings.
 MISMATCH, ROUNDINGS = 0.05, 1e4
 SEED = 11
 
 WRONG_SUBGRADIENT = (
-    "The subgradient that your function returns does not match the change in its values near this point, so it "
-    "is no evidence of a minimum. Check it against finite differences, or write the function with lipopt's atoms."
+    "The subgradient that your function returns does not match the change in its values near this point, "
+    "so it is no evidence of a minimum. Check it against finite differences, or write the function with "
+    "lipopt's atoms."
 )
 
 

@@ -21,7 +21,8 @@ from lipopt.solvers.structured import Structured
 STAGE = 150
 # Restarts from a better point, before the run is called stalled.
 ATTEMPTS = 30
-# With this many dense Jacobian entries, a QP costs as much as hundreds of sampled iterations, so those go first.
+# With this many dense Jacobian entries, a QP costs as much as hundreds of sampled iterations, so those go
+# first.
 COSTLY_QP = 200_000
 # They run in batches of this many, while a batch still gains this share of the value, up to the last figure.
 BATCH, BATCH_GAIN, BATCHES = 20, 1e-5, 15
@@ -181,7 +182,7 @@ class Auto:
     def _other_path(self, point: Point, margin: float) -> Point | None:
         """Descend again, opening with sampled steps.
 
-        Newton steps settle into the nearest set of kinks. Quasi-Newton steps overshoot them, and so often pass
+        Newton steps settle into the nearest set of kinks. Quasi-Newton steps overshoot them, and often pass
         a shallow minimum. Neither path is always the better, so a nonconvex model gets both.
         """
         scales, self._scales = self._scales, self._first

@@ -10,7 +10,8 @@ from lipopt.solvers.metric import Metric
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.osqp_workspace import Workspace
 
-# A full bundle makes room by merging. Fewer are kept where they would take more numbers than the second figure.
+# A full bundle makes room by merging. Fewer are kept where they would take more numbers than the second
+# figure.
 CAPACITY, NUMBERS, LEAST_CAPACITY = 128, 10_000_000, 8
 # v is the shortest if no member's slope along it falls short of v's own by more than this share.
 KKT_TOLERANCE = 1e-3
@@ -30,7 +31,7 @@ def shortest_in_hull(points: Array) -> Array:
 
 
 class _SimplexQP:
-    """min w @ G @ w on the simplex, for bundles up to one size. The pattern is fixed, so OSQP keeps its set-up."""
+    """min w @ G @ w on the simplex, for bundles up to one size. Its fixed pattern keeps OSQP's set-up."""
 
     def __init__(self, size: int) -> None:
         self._workspace = Workspace(**OSQP_SETTINGS)
@@ -107,7 +108,7 @@ class Bundle:
         if not (np.isfinite(gram).all() and (gram.diagonal() >= 0).all()):
             return False
         # Once OSQP has failed on this bundle, a larger one would only fail again.
-        self._use_osqp = self._use_osqp and gram.diagonal().all() and self._by_osqp(gram)
+        self._use_osqp = self._use_osqp and bool(gram.diagonal().all()) and self._by_osqp(gram)
         if not self._use_osqp:
             self._by_least_squares(gram)
         self._gateway.qp_counts["osqp" if self._use_osqp else "nnls"] += 1

@@ -40,7 +40,7 @@ def restart(
     attempt: int,
     source_at: Callable[[float], Source],
 ) -> Point | None:
-    """A better point, reached by a few iterations from a shifted start. `source_at` takes the shift's size."""
+    """A better point, reached in a few iterations from a shifted start. `source_at` takes the distance."""
     gateway = run.gateway
     for direction, (radius, budget) in zip(_directions(point, distances, len(RESTARTS), attempt), RESTARTS):
         for shift in (radius * direction, -radius * direction):

@@ -78,7 +78,9 @@ def _checked(name: str, value: Any) -> Any:
     if name in ("verbose", "keep_iterates") and not isinstance(value, numbers.Integral | np.bool_):
         raise OptionTypeError(f"{name} must be True or False, not {value!r}.")
     if name == "seed" and not isinstance(value, np.random.Generator):
-        return int(value) if isinstance(value, numbers.Integral) and value >= 0 else _count(name, value, 0)
+        return (
+            int(value) if isinstance(value, numbers.Integral) and int(value) >= 0 else _count(name, value, 0)
+        )
     return value
 
 

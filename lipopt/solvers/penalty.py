@@ -1,4 +1,4 @@
-"""The weight of the exact penalty on nonlinear constraints. It must exceed every multiplier, but not by far."""
+"""The weight of the exact penalty on nonlinear constraints. It must just exceed every multiplier."""
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from lipopt.solvers.scales import Scales
 
 FIRST = 10.0  # times the objective's steepest slope
 GROWTH = 10.0
-# At this many times its first value the objective no longer counts, and only the violation is being minimised.
+# At this many times its first value the objective no longer counts, and only the violation is being
+# minimised.
 HEAVIEST = 1e10
 # A multiplier this close to its weight means that the step leaves the linearised constraint broken.
 SATURATED = 0.99

@@ -125,7 +125,7 @@ class Polyhedron:
         return size * step * answer.x if answer.error < 1 / FAR else np.zeros(x.size)
 
     def least_violation(self, step: Array, seconds: float) -> tuple[Array | None, bool]:
-        """The point in the bounds that breaks the rows least in sum, and whether that sum is clearly positive."""
+        """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
         norms = row_norms(self.matrix, step)
         inverse = 1 / np.where(norms > 0, norms, 1.0)
         rows, limit = scaled(self.matrix, inverse, step), self.limit * inverse

@@ -31,7 +31,7 @@ class Status(StrEnum):
 MESSAGES = {
     Status.STATIONARY: "Found a stationary point: a short vector lies in the epsilon-subdifferential there. "
     "This is a local result; if the model is not convex, starts=20 may find a better one.",
-    Status.STALLED: "No further descent was found, but neither was evidence of a stationary point. Check that "
+    Status.STALLED: "Found no further descent, but no evidence of a stationary point either. Check that "
     "the model is continuous and has a finite slope here, and that any subgradient you supply is right; or "
     "try another start.",
     Status.ITERATION_LIMIT: "Stopped at the iteration limit. Solve again to go on, or raise max_iter.",
@@ -109,7 +109,8 @@ class Result:
     def explain(self) -> str:
         """In words: why the run stopped, and which kinks and constraints are active, with their weights."""
         lines = [
-            f"{self.status.value}, after {self.nit} iterations and {self.nfev} evaluations, at f = {self.fun:.10g}.",
+            f"{self.status.value}, after {self.nit} iterations and {self.nfev} evaluations, "
+            f"at f = {self.fun:.10g}.",
             self.message,
         ]
         if np.isfinite(self.stationarity):

@@ -19,7 +19,8 @@ from lipopt.solvers.result import MESSAGES, Result, Status
 from lipopt.solvers.sampled import Sampled
 from lipopt.solvers.task import Task
 
-# A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins anew.
+# A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins
+# anew.
 SHRUNK = 1e3
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
@@ -148,7 +149,8 @@ def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
         nit=monitor.nit,
         nfev=gateway.count,
         stationarity=float(stationarity),
-        # The evidence is for a ball around its own point. A ball around the best point that holds it is wider.
+        # The evidence is for a ball around its own point. A ball around the best point that holds it is
+        # wider.
         epsilon=float(epsilon + np.linalg.norm(point.x - origin.x)),
         violation=violation(gateway, point),
         time=time.perf_counter() - started,

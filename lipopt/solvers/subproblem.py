@@ -24,7 +24,8 @@ ROWS_PER_UNKNOWN, LEAST_ROWS, ROW_GROWTH = 6, 400, 4
 ROUNDS = 10
 # A dropped row counts as crossed by more than this share of the step.
 CROSSED = 1e-9
-# A cone solver resolves the step only to a fixed share of the cone's radius, so it is scaled no finer than this.
+# A cone solver resolves the step only to a fixed share of the cone's radius, so it is scaled no finer than
+# this.
 CONE_RESOLUTION = 1e-4
 # An answer with a larger KKT residual says nothing about the model.
 USELESS = 1e-3

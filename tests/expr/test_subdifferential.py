@@ -94,6 +94,11 @@ def test_sets_known_in_closed_form(name, sign):
     assert_exactly((sign * formula(*x)).subdifferential(x), sign * np.array(vertices))
 
 
+def test_a_tie_that_rounding_has_broken_still_counts():
+    x = lo.Variable(2, value=[0.1, 0.2])
+    assert_exactly(abs(x[0] + x[1] - 0.3).subdifferential(x), [[-1, -1], [1, 1]])
+
+
 def ranked(*args):
     table = np.array(np.broadcast_arrays(*args))
     return np.take_along_axis(table, table.real.argsort(axis=0), axis=0)

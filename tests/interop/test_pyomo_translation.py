@@ -50,7 +50,25 @@ def assert_agrees(m, point):
 
 
 @pytest.mark.parametrize(
-    "name", "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()
+    "name",
+    [
+        "exp",
+        "log",
+        "log10",
+        "sqrt",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+    ],
 )
 def test_elementary_functions(name):
     shift = 2 if name == "acosh" else 0.5

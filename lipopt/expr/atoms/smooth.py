@@ -26,8 +26,8 @@ def _atom(name: str, doc: str) -> Callable[[Any], Expression]:
     return atom
 
 
-exp = _atom("exp", "The exponential of each entry.")
-log = _atom("log", "The natural logarithm of each entry.")
+exp: Callable[[Any], Expression] = _atom("exp", "The exponential of each entry.")
+log: Callable[[Any], Expression] = _atom("log", "The natural logarithm of each entry.")
 log1p = _atom("log1p", "log(1 + x), accurate near zero.")
 sin = _atom("sin", "The sine of each entry.")
 cos = _atom("cos", "The cosine of each entry.")

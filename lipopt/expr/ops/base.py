@@ -1,7 +1,7 @@
 """The two kinds of primitive: linear maps, and functions applied to each column of a table."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Columnwise(Op):
     curved = False  # has second derivatives that are not all zero
 
     def key(self) -> Hashable:
-        return type(self)
+        return cast(Hashable, type(self))
 
     def apply(self, values: Sequence[Array], size: int) -> Array:
         if size == 0:

@@ -22,7 +22,7 @@ class LeftProduct(Columnwise):
     def pull(self, slopes: Array, weight: Array, out: Array) -> None:
         weight = weight.reshape(len(slopes), -1)
         if np.count_nonzero(weight) < FEW_ROWS * len(slopes):
-            rows = weight.any(axis=1).nonzero()[0]
+            rows = np.flatnonzero(weight.any(axis=1))
             slopes, weight = slopes[rows], weight[rows]
         np.dot(slopes.T, weight, out=out)
 

@@ -60,7 +60,7 @@ class PNorm(Sampled):
         u = top * ((size / np.where(top > 0, top, 1.0)) ** self.p).sum(axis=0) ** (1 / self.p)
         return u, np.sign(z) * (size / u) ** (self.p - 1), not u.min() > screen
 
-    settle = Euclidean.settle  # type: ignore[assignment]
+    settle = Euclidean.settle
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ class Branch(NamedTuple):
 def _coordinates(rows: sparse.csr_array) -> Array:
     """The rows in an orthonormal basis of no more vectors than there are rows."""
     used = rows[:, np.unique(rows.indices)].toarray()
-    return np.linalg.qr(used.T, mode="r").T if used.shape[1] > len(used) else used
+    return np.transpose(np.linalg.qr(used.T, mode="r")) if used.shape[1] > len(used) else used
 
 
 class TieModel:

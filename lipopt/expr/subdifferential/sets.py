@@ -21,7 +21,8 @@ from lipopt.expr.subdifferential.ties import Ties
 SAME_VERTEX = 1e-13  # rounding
 SAME_NEARBY = 1e-9  # the drift of a smooth gradient between points a NUDGE apart, with room for curvature
 MEMBERSHIP = 1e-9
-# The shares of epsilon at which the ball is probed. Its rim holds the extreme subgradients of a convex function.
+# The shares of epsilon at which the ball is probed. Its rim holds the extreme subgradients of a convex
+# function.
 RADII = (1.0, 0.5)
 
 
@@ -48,7 +49,7 @@ class Subdifferential:
         return self._exact
 
     def min_norm(self) -> Any:
-        """The shortest vector, shaped like the variable. Its negative is the direction of steepest descent."""
+        """The shortest vector, shaped like the variable. Its negative points down the steepest slope."""
         shortest = hull.shortest_weights(self._vertices) @ self._vertices
         noise = SAME_VERTEX * np.abs(self._vertices).max(axis=0)
         return shaped(np.where(np.abs(shortest) <= noise, 0.0, shortest), self._shape)

@@ -76,8 +76,8 @@ def _is_bent(op: Columnwise, moves: Array) -> Array:
     if isinstance(op, Kink | Copy | LeftProduct | Accumulate):
         return np.array(False)
     if isinstance(op, Multiply):
-        return moves.all(axis=0)
-    return moves[1] if isinstance(op, Divide) else moves.any(axis=0)
+        return np.logical_and.reduce(moves)
+    return moves[1] if isinstance(op, Divide) else np.logical_or.reduce(moves)
 
 
 class Ties:
@@ -158,7 +158,7 @@ class Ties:
                 continue
             z, error = self.sweep.arguments[number][:, columns], self._errors[number][:, columns]
             above = _level(op, z, error)[1] if isinstance(op, Ranked | SumLargest) else 0 * columns
-            for column, count in zip(columns, above):
+            for column, count in zip(columns.tolist(), above):
                 ties.append(Tie(op, number, column, np.flatnonzero(self.tied[number][:, column]), int(count)))
         return ties
 

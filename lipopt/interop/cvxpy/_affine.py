@@ -78,7 +78,7 @@ def _sum(node: Any, x: lo.Expression) -> lo.Expression:
     return lo.sum(x, axis=node.axis) if x.ndim else x
 
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Any] = {
     **dict.fromkeys(REARRANGING, _rearranged),
     **dict.fromkeys(JOINING, _joined),
     **dict.fromkeys(UNCHANGING, lambda node, x: x),

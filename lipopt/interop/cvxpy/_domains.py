@@ -41,7 +41,8 @@ def _is_restricted(p: Any, *, by_cones: bool) -> Any:
 
 # For an atom with a pole at zero and finite values beyond it.
 _fenced = lo.smooth_atom("positive", _nan_below_zero, np.ones_like, np.zeros_like)
-# For an atom that is finite at zero. A constraint holds only to rounding, so the atom must bear a little less.
+# For an atom that is finite at zero. A constraint holds only to rounding, so the atom must bear a little
+# less.
 _floored = lo.smooth_atom("floored", _zero_below_zero, _step, np.zeros_like)
 
 

@@ -74,7 +74,7 @@ def rel_entr(x: Any, y: Any) -> lo.Expression:
     return x_log_x(x) - x * lo.log(y if x.variables() else lo.where(x == 0, 1.0, y))
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Any] = {
     **dict.fromkeys(UNARY, lambda node, x: UNARY[type(node).__name__](x)),
     **dict.fromkeys(("Power", "PowerApprox"), lambda node, x, p: lo.power(x, p)),
     "huber": lambda node, x, threshold: lo.huber(x, threshold),

@@ -32,7 +32,7 @@ def check_attributes(leaf: Any) -> None:
 
 
 def value_of(leaf: Any) -> Any:
-    """The value as dense data, or None. CVXPY warns if `.value` is read from a leaf with a sparsity pattern."""
+    """The value as dense data, or None. CVXPY warns if `.value` is read from a sparse leaf."""
     return dense(leaf.value if leaf.sparse_idx is None else leaf.value_sparse)
 
 
@@ -88,7 +88,7 @@ def implied_constraints(variable: Any) -> list[Any]:
 
 
 class Unknown:
-    """A CVXPY variable. `free` is our Variable, which for a matrix with a pattern holds only its free entries."""
+    """A CVXPY variable. `free` is our Variable, which holds only the free entries of a pattern."""
 
     def __init__(self, variable: Any, free: Any = None) -> None:
         check_attributes(variable)

@@ -53,13 +53,13 @@ def _dotsort(node: Any, x: Any, weights: Any) -> lo.Expression:
     return drops[used] @ lo.hstack([lo.sum_largest(x, k + 1) for k in used])
 
 
-def _scan(combine: Callable[[Any, Any], lo.Expression], node: Any, x: lo.Expression) -> lo.Expression:
+def _scan(combine: Callable[[Any, Any], lo.Expression], node: Any, x: Any) -> lo.Expression:
     """Running results. Each pass doubles their reach, so the depth is logarithmic."""
     axis = _axis(node)
-    x = flat(x) if axis is None else np.swapaxes(x, 0, axis)  # type: ignore[arg-type, assignment]
+    x = flat(x) if axis is None else np.swapaxes(x, 0, axis)
     for reach in (2**power for power in range((len(x) - 1).bit_length())):
         x = lo.concatenate([x[:reach], combine(x[reach:], x[:-reach])])
-    return x if axis is None else np.swapaxes(x, 0, axis)  # type: ignore[arg-type, return-value]
+    return x if axis is None else np.swapaxes(x, 0, axis)
 
 
 def weighted_entries(node: Any, x: lo.Expression) -> lo.Expression:

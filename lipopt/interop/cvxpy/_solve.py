@@ -17,7 +17,8 @@ from lipopt.interop.cvxpy._leaves import value_of
 from lipopt.interop.cvxpy._model import Model
 
 NAME = "LIPOPT"
-# Any other run ends as USER_LIMIT, the one status of CVXPY's that comes with a point and claims nothing of it.
+# Any other run ends as USER_LIMIT, the one status of CVXPY's that comes with a point and claims nothing of
+# it.
 STATUSES = {
     lo.Status.STATIONARY: cp.OPTIMAL,
     lo.Status.INFEASIBLE: cp.INFEASIBLE,

@@ -25,7 +25,7 @@ RULES = _affine.RULES | _elementwise.RULES | _reductions.RULES | _matrices.RULES
 
 JUMPS = "it jumps, and lipopt needs a continuous function"
 BOOLEAN = "it works on boolean variables, and lipopt's are continuous"
-NESTED = "its value is the optimum of another problem. Write that problem's variables and constraints into this one"
+NESTED = "its value is the optimum of another problem. Write that problem into this one"
 REFUSED = {
     **dict.fromkeys(("ceil", "floor", "sign", "length"), JUMPS),
     **dict.fromkeys(("And", "Or", "Not", "Xor"), BOOLEAN),

@@ -48,7 +48,7 @@ def _between(name: str, body: lo.Expression, lower: Any, upper: Any) -> list[lo.
 
 
 class Model:
-    """Each function without a jac is traced if `trace` is set. `untraced` says which could not be, and why."""
+    """With `trace`, each function without a jac is traced. `untraced` says which could not be, and why."""
 
     def __init__(
         self, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any, trace: bool
