@@ -17,10 +17,11 @@ DEFINITIONS = """\
 - Time runs from building the model to the answer. Imports, a warm-up and making the data are left out. \
 `ratio` is a time over the peer's, so below 1 is faster.
 - NumPy evaluates the original objective f and the worst constraint violation at each returned point. \
-`gap` is (f − f\\*) / (1 + |f\\*|), where f\\* is the best known value, or else the lowest feasible value of two or \
-more answers in this run. A run solves a problem to a tolerance if gap and violation are both within it.
-- `status` is the solver's own claim, and is never scored. A run that `overran` was ended from outside: it has no \
-answer, and its time counts as the limit."""
+`gap` is (f − f\\*) / (1 + |f\\*|), where f\\* is the best known value, or else the lowest feasible value \
+of two or more answers in this run. A run solves a problem to a tolerance if gap and violation are both \
+within it.
+- `status` is the solver's own claim, and is never scored. A run that `overran` was ended from outside: it \
+has no answer, and its time counts as the limit."""
 
 
 def solves(row: Row, tolerance: float) -> bool:

@@ -16,8 +16,8 @@ TERMS, QUICK_TERMS = (1000, 3000, 10_000, 30_000), (100, 300)
 WARM_UP_TERMS = 10
 NOTE = (
     "`size` is the number of terms. Compiling includes the first evaluation. `µs per term` is building and "
-    "compiling, and is level if they take linear time. `ratio` is one evaluation of the loop form over one of "
-    "the array form, and `difference` is the largest relative difference of their answers."
+    "compiling, and is level if they take linear time. `ratio` is one evaluation of the loop form over one "
+    "of the array form, and `difference` is the largest relative difference of their answers."
 )
 
 

@@ -20,8 +20,8 @@ LEVELS = 10
 LIMIT = 20.0
 COLUMNS = ("problem", "size", "solver", "seconds", "peer", "ratio", "gap", "iterations", "status")
 NOTE = (
-    f"A solver marked `again` has solved the model with a Parameter at {BEFORE}, and is timed from setting it to "
-    f"{AFTER}. The others build the model afresh at {AFTER}."
+    f"A solver marked `again` has solved the model with a Parameter at {BEFORE}, and is timed from "
+    f"setting it to {AFTER}. The others build the model afresh at {AFTER}."
 )
 
 

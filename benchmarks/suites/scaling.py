@@ -26,8 +26,8 @@ COLUMNS = (
     "status",
 )
 NOTE = (
-    "`growth` is a time over the same solver's at the smallest size. `peak MB` is the most memory held by a new "
-    "process that makes only this run, Python and the libraries included."
+    "`growth` is a time over the same solver's at the smallest size. `peak MB` is the most memory held by "
+    "a new process that makes only this run, Python and the libraries included."
 )
 
 

@@ -46,7 +46,8 @@ class _Newton:
         rivals, floors, hard = qp.below
         self.rivals = to_dense(rivals.by_step)
         self.excess = stack_rows([rivals.by_excess, floors.by_excess])
-        self.rival_excess: Matrix = rivals.by_excess
+        assert rivals.by_excess is not None
+        self.rival_excess = rivals.by_excess
         self.simple = (nonzeros_by_row(self.excess) <= 1).all()
         self.single = self.simple and np.unique(self.rival_excess.indices).size == self.rival_excess.nnz
         self.metric, self.equal = to_dense(qp.metric), to_dense(qp.equal.by_step)
