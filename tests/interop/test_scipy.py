@@ -1,0 +1,153 @@
+"""`scipy.optimize.minimize(..., method=lo.scipy_method)`."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+import lipopt as lo
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CENTRE = np.array([1.0, -2.0])
+
+
+def minimize(fun, x0=(3, 4), **keywords):
+    return optimize.minimize(fun, x0, method=lo.scipy_method, **keywords)
+
+
+def distance(x, centre=CENTRE):
+    return np.abs(x - centre).sum()
+
+
+def slope(x, centre=CENTRE):
+    return np.sign(x - centre)
+
+
+def valley(x):
+    return 8 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+
+def by_assignment(x):
+    r = np.array(x)
+    r[1] = r[1] + 3
+    return np.sum(np.abs(r - 1))
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(distance, None), (distance, slope), (lambda x, c: (distance(x, c), slope(x, c)), True)],
+    ids=["traced", "jac", "jac=True"],
+)
+def test_args_and_each_form_of_jac(fun, jac):
+    result = minimize(fun, jac=jac, args=([5, 6],))
+    assert isinstance(result, optimize.OptimizeResult) and result.success and result.status == 0
+    assert_allclose(result.x, [5, 6], atol=1e-7)
+    assert result.fun == pytest.approx(0, abs=1e-7) and result.nit > 0 and result.nfev > 0
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: np.linalg.norm(x - CENTRE),
+        lambda x: np.max(np.abs(np.asarray(x, dtype=object) - CENTRE)),
+        lambda x: sum(abs(a - b) for a, b in zip(x, CENTRE)),
+        lambda x: np.linalg.norm(np.eye(2).dot(x) - CENTRE, 1),
+        lambda x: np.where(x > CENTRE, x - CENTRE, 2 * (CENTRE - x)).sum(),
+        by_assignment,
+    ],
+)
+def test_plain_numpy_is_traced_to_full_accuracy(fun):
+    result = minimize(fun)
+    assert result.success
+    assert_allclose(result.x, CENTRE, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: max(abs(x[0] - 1), abs(x[1] + 2)),
+        lambda x: math.hypot(x[0] - 1, x[1] + 2),
+        lambda x: distance(x) if isinstance(x, np.ndarray) and x.dtype == float else distance(x + 1),
+    ],
+    ids=["Python's max", "math", "a false trace"],
+)
+def test_what_cannot_be_traced_says_so_and_is_differenced(fun):
+    with pytest.warns(OptimizeWarning, match="could not be traced"):
+        result = minimize(fun)
+    assert "Finite differences" in result.message
+    assert_allclose(result.x, CENTRE, atol=1e-5)
+
+
+def test_tracing_can_be_turned_off():
+    seen = []
+    result = minimize(lambda x: seen.append(x) or distance(x), options={"trace": False})
+    assert all(x.dtype == float for x in seen) and result.nfev == len(seen) and result.fun < 1e-5
+
+
+@pytest.mark.parametrize("bounds", [[(2, None), (None, -3)], Bounds([2, -np.inf], [np.inf, -3])])
+@pytest.mark.parametrize("jac", [None, slope])
+def test_bounds(bounds, jac):
+    assert_allclose(minimize(distance, jac=jac, bounds=bounds).x, [2, -3], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (1,)},
+        {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x},
+        [NonlinearConstraint(lambda x: x**2, 0, [0.25, 1]), {"type": "ineq", "fun": lambda x: x[0]}],
+        LinearConstraint([[1, 1], [1, -1]], [0.5, -np.inf], [0.5, 1]),
+    ],
+)
+def test_constraints_agree_with_slsqp(constraints):
+    def cost(x):
+        return (x - CENTRE) @ (x - CENTRE)
+
+    result = minimize(cost, constraints=constraints)
+    expected = optimize.minimize(cost, [1, -1], method="SLSQP", constraints=constraints, tol=1e-12)
+    assert result.success and result.maxcv < 1e-8
+    assert_allclose(result.x, expected.x, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "status"),
+    [
+        ({"options": {"maxiter": 1}}, 1),
+        ({"options": {"maxfev": 3}}, 3),
+        ({"options": {"time_limit": 0}}, 4),
+        ({"constraints": LinearConstraint([[1, 1], [1, 1]], [1, -1], [2, 0])}, 6),
+        ({"callback": lambda x: next(iter(()))}, 99),
+    ],
+)
+def test_endings(keywords, status):
+    result = minimize(valley, **keywords)
+    assert (result.success, result.status) == (False, status)
+    assert result.fun == pytest.approx(valley(result.x))
+
+
+def test_both_forms_of_callback():
+    points, values = [], []
+    result = minimize(valley, callback=points.append)
+    minimize(valley, callback=lambda intermediate_result: values.append(intermediate_result.fun))
+    assert len(points) == result.nit
+    assert_allclose(values, [valley(x) for x in points], atol=1e-12)
+
+
+def test_a_loose_tol_stops_sooner():
+    loose, tight = (minimize(lambda x: np.sum(x**4) + 1, tol=tol) for tol in (1e-2, 1e-10))
+    assert loose.nit < tight.nit and tight.fun - 1 < 1e-10
+
+
+def test_slips():
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: gtol"):
+        minimize(distance, options={"gtol": 1})
+    with pytest.raises(lo.ModelTypeError, match="jac=True"):
+        minimize(lambda x: (distance(x), slope(x)))
+    with pytest.raises(lo.ModelError, match="3 bounds for 2 variables"):
+        minimize(distance, bounds=[(0, 1)] * 3)
+    with pytest.raises(lo.ModelError, match="must return one"):
+        minimize(np.abs)
