@@ -31,7 +31,7 @@ class Draw:
         return cp.Variable(shape, value=self.data(*shape))
 
     def positive(self, *shape):
-        return cp.Variable(shape, nonneg=True, value=self.random.uniform(0.1, 0.9, shape))
+        return cp.Variable(shape, pos=True, value=self.random.uniform(0.1, 0.9, shape))
 
     def definite(self, n):
         root = self.data(n, n)
@@ -72,7 +72,7 @@ def of_matrices(atom, *more):
 
 def perspective(v):
     x = v(3)
-    return [cp.perspective(f, v.positive()) for f in (cp.sum_squares(x) + 1, cp.norm1(x - 1))]
+    return [cp.perspective(f, cp.Variable(nonneg=True, value=0.7)) for f in (cp.sum_squares(x) + 1, cp.norm1(x - 1))]
 
 
 def named(names, cases, module=cp):

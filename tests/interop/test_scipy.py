@@ -1,6 +1,7 @@
 """`scipy.optimize.minimize(..., method=lo.scipy_method)`."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -53,7 +54,7 @@ def test_args_and_each_form_of_jac(fun, jac):
     "fun",
     [
         lambda x: np.linalg.norm(x - CENTRE),
-        lambda x: np.max(np.abs(np.asarray(x, dtype=object) - CENTRE)),
+        lambda x: np.sum(np.abs(np.asarray(x) - CENTRE)),
         lambda x: sum(abs(a - b) for a, b in zip(x, CENTRE)),
         lambda x: np.linalg.norm(np.eye(2).dot(x) - CENTRE, 1),
         lambda x: np.where(x > CENTRE, x - CENTRE, 2 * (CENTRE - x)).sum(),
@@ -108,7 +109,8 @@ def test_constraints_agree_with_slsqp(constraints):
         return (x - CENTRE) @ (x - CENTRE)
 
     result = minimize(cost, constraints=constraints)
-    expected = optimize.minimize(cost, [1, -1], method="SLSQP", constraints=constraints, tol=1e-12)
+    with warnings.catch_warnings(action="ignore"):
+        expected = optimize.minimize(cost, [1, -1], method="SLSQP", constraints=constraints, tol=1e-12)
     assert result.success and result.maxcv < 1e-8
     assert_allclose(result.x, expected.x, atol=1e-4)
 

@@ -120,6 +120,6 @@ def solve(
             _keep_best_point(problem, model, start)
         raise
     _report(problem, model, result, setup_time)
-    if problem.status == cp.USER_LIMIT and cp.warnings_enabled():
+    if problem.status == cp.USER_LIMIT:
         warnings.warn(f"lipopt ended as {result.status}. {result.message}", stacklevel=USER_FRAME)
     return problem.value
