@@ -12,7 +12,8 @@ y = np.interp(t, [0, 3, 7, 10], [1, 4, 3, 8]) + 0.15 * rng.standard_normal(t.siz
 line, bends = lo.Variable(2, name="line"), lo.Variable(2, name="bends")
 breaks = lo.Variable(2, name="breaks", value=[2, 5], bounds=(t.min(), t.max()))
 fit = line[0] + line[1] * t + lo.pos(t[:, None] - breaks) @ bends
-result = lo.Problem(lo.Minimize(lo.sum_squares(fit - y)), [breaks[0] <= breaks[1]]).solve()
+problem = lo.Problem(lo.Minimize(lo.sum_squares(fit - y)), [breaks[0] <= breaks[1]])
+result = problem.solve(starts=10)  # noise leaves shallow local minima between neighbouring points
 print(f"breakpoints {breaks.value.round(3)}, sum of squares {result.fun:.5f}")
 
 

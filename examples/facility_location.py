@@ -23,11 +23,11 @@ in_towns = min(between[:, sites].min(axis=1).sum() for sites in combinations(ran
 assert result.success and result.fun < in_towns
 print(f"checked: that beats every way of putting the depots in towns, the best of which costs {in_towns:.2f}")
 
-figure, ax = plt.subplots(layout="constrained")
+figure, ax = plt.subplots()
 for town, depot in zip(towns, depots.value[distances.value.argmin(axis=1)]):
     ax.plot(*np.transpose([town, depot]), color="lightgrey")
 ax.plot(*towns.T, "o", label="town")
 ax.plot(*depots.value.T, "*", markersize=16, label="depot")
 ax.set(xlabel="east (km)", ylabel="north (km)", aspect="equal")
-figure.legend(loc="outside right upper")
-figure.savefig("facility_location.png")
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+figure.savefig("facility_location.png", bbox_inches="tight")

@@ -34,7 +34,7 @@ print(f"Algorithm 1:      f = {result.fun:.1e}  {result.status}")
 assert result.success and np.allclose(x.value, [1, 1], atol=1e-4) and min(descent, bfgs.fun) > 1e-3
 print("checked: only Algorithm 1 reached the minimum, f = 0 at (1, 1)")
 
-ax = lipopt.plot.path(problem, result, labels=["Algorithm 1"])
+ax = lipopt.plot.path(problem, result, labels=["Algorithm 1"], limits=[(-1.8, 1.8), (-0.6, 2.4)])
 ax.plot(*points[-1], "X", color="#0072B2", markersize=11, zorder=6, label="gradient descent stops")
 ax.plot(*bfgs.x, "P", color="#009E73", markersize=11, zorder=6, label="SciPy's BFGS stops")
 ax.legend(loc="upper center")

@@ -72,7 +72,10 @@ def of_matrices(atom, *more):
 
 def perspective(v):
     x = v(3)
-    return [cp.perspective(f, cp.Variable(nonneg=True, value=0.7)) for f in (cp.sum_squares(x) + 1, cp.norm1(x - 1))]
+    return [
+        cp.perspective(f, cp.Variable(nonneg=True, value=0.7))
+        for f in (cp.sum_squares(x) + 1, cp.norm1(x - 1))
+    ]
 
 
 def named(names, cases, module=cp):
