@@ -5,6 +5,8 @@ Set LIPOPT_RANDOM_MODELS to run more of them than the quick default.
 
 import os
 
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -92,3 +94,9 @@ def judge(seed):
 @pytest.mark.parametrize("seed", range(COUNT))
 def test_agrees_with_highs(seed):
     assert judge(seed) is None
+
+
+if __name__ == "__main__":
+    for seed in range(*map(int, sys.argv[1:])):
+        if (fault := judge(seed)) is not None:
+            print(seed, fault, flush=True)
