@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import Array, Matrix, diagonal
+from lipopt._matrices import Array, Matrix, diagonal, selection
 from lipopt.expr import graph
 from lipopt.expr.expression import AFFINE, Expression
 from lipopt.expr.leaves import Constant, Variable
 from lipopt.expr.ops.base import Op
 from lipopt.expr.ops.linear import Linear, MatrixProduct, RunningSum, Triplets, Window
-from lipopt.expr.ops.smooth import Copy
+from lipopt.expr.ops.smooth import Copy, Unary
 
 # A combination of more terms than this is stored when it is used more than once. Multiplying it out
 # everywhere would make x - mean(x) quadratic.
@@ -232,9 +232,30 @@ class Flattened:
         inputs = ranges(self._input_starts, [node._size for node in self.inputs])
         results = [batch.result_entries() for batch in self.batches]
         result = matrix[:, np.concatenate([np.arange(1, self._sources), inputs, *results])]
+        result, offset = self._without_repeats(result, matrix[:, [ONE]].toarray().ravel())
         result.eliminate_zeros()
         result.sort_indices()
-        return result, matrix[:, [ONE]].toarray().ravel()
+        return result, offset
+
+    def _without_repeats(self, matrix: Matrix, offset: Array) -> tuple[Matrix, Array]:
+        """Compute each smooth function of a single entry once: x[1:]**2 and x[:-1]**2 share nearly all."""
+        kept_rows, targets = np.ones(offset.size, dtype=bool), np.arange(matrix.shape[1])
+        row, column = 0, matrix.shape[1] - sum(batch.results * sum(batch.widths) for batch in self.batches)
+        for batch in self.batches:
+            width = sum(batch.widths)
+            rows, first = slice(row, row := row + batch.height * width), column
+            starts, column = matrix.indptr[rows.start : rows.stop + 1], column + batch.results * width
+            if isinstance(batch.op, Unary) and len(batch.widths) > 1 and (np.diff(starts) == 1).all():
+                keys = np.array([matrix.indices[starts[:-1]], matrix.data[starts[:-1]], offset[rows]])
+                order = np.lexsort(keys)
+                is_new = np.append(True, (np.diff(keys[:, order]) != 0).any(axis=0))
+                kept_rows[rows.start + order] = is_new
+                targets[first + order] = first + order[is_new][is_new.cumsum() - 1]
+                batch.widths = [int(is_new.sum())]
+        if kept_rows.all():
+            return matrix, offset
+        kept, places = np.unique(targets, return_inverse=True)
+        return matrix[kept_rows] @ selection(places, kept.size), offset[kept_rows]
 
 
 def _multiply_out(matrix: Matrix, depth: Array) -> Matrix:

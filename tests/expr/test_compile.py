@@ -126,3 +126,28 @@ def test_a_copy_keeps_which_variable_is_which(duplicate):
     assert limit.violation().tolist() == [1, 0]
     assert x2.bounds[1].tolist() == [5, 5]
     assert f.value == pytest.approx(3 * (2 + np.e) + 1)
+
+
+LONG = {
+    "chain": lambda x, s: np.sum(np.maximum(x[:-1] ** 2 + x[1:] ** 2 - 1, x[1:] - 2 * x[:-1])),
+    "broadcast": lambda x, s: np.sum(np.abs(x - 3 * s)) + s * s,
+    "stretches": lambda x, s: np.sum(x[:900]) + 2 * np.sum(np.cos(x[1000:])) + np.sum(np.cos(x[::-1] - 1)),
+    "stride": lambda x, s: np.sum(np.abs(x[::2] - x[1::2]) * np.exp(x[:1500]) * np.exp(-x[700:2200])),
+    "stencil": lambda x, s: (
+        np.sum(np.abs(np.diff(x.reshape(3, -1), 2)) ** 2) + np.sum(np.abs(np.roll(x, 1) - x))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_long_slices_and_shared_entries(name):
+    x, s = lo.Variable(3000), lo.Variable()
+    oracle = lo.compile(LONG[name](x, s) + s)
+    z, d = np.random.default_rng(0).standard_normal((2, 3001))
+
+    def reference(z):
+        return LONG[name](z[:-1], z[-1]) + z[-1]
+
+    value, gradient = oracle(z)
+    assert value == pytest.approx(reference(z), rel=1e-12)
+    assert gradient @ d == pytest.approx((reference(z + 1e-7 * d) - reference(z - 1e-7 * d)) / 2e-7, rel=1e-5)

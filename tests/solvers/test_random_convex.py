@@ -1,9 +1,4 @@
-"""Random convex piecewise-linear models, judged by HiGHS.
-
-Set LIPOPT_RANDOM_MODELS to run more of them than the quick default.
-"""
-
-import os
+"""Random convex piecewise-linear models, judged by HiGHS. Run this file with a count for a longer trial."""
 
 import sys
 
@@ -13,7 +8,7 @@ import pytest
 
 import lipopt as lo
 
-COUNT = int(os.environ.get("LIPOPT_RANDOM_MODELS", 60))
+COUNT = 60
 
 
 def data(rng, rows, n, degenerate):
