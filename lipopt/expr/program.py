@@ -220,7 +220,7 @@ class Program:
         """A Clarke subgradient of seed @ outputs."""
         wiring = self.wiring
         gradient = wiring.back_to_variables.linear(wiring.backward(self.steps, sweep.slopes, seed))
-        if not np.isfinite(gradient @ gradient) and np.isfinite(sweep.outputs).all():
+        if not math.isfinite(gradient.dot(gradient)) and np.isfinite(sweep.outputs).all():
             slopes = self.regular(sweep).slopes
             gradient = wiring.back_to_variables.linear(wiring.backward(self.steps, slopes, seed))
         return gradient if gradient.base is None else gradient.copy()

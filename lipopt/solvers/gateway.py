@@ -59,6 +59,7 @@ class Gateway:
         self.best: Point | None = None
         self.qp_counts: Counter[str] = Counter()
         self.cascade = Cascade(self.qp_counts, self.seconds_left)
+        self._constrained = task.constrained
         self._max_count = options.max_eval or math.inf
         self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self._far_point = self._far_value = math.inf
@@ -88,11 +89,11 @@ class Gateway:
 
     def weigh(self, point: Point) -> Point:
         """`point` under the present penalty weights."""
-        merit = float(self.seed @ point.sweep.outputs)
+        merit = float(self.seed.dot(point.sweep.outputs))
         if not math.isfinite(merit):
             return replace(point, merit=math.inf)
         gradient = self.program.gradient(point.sweep, self.seed)
-        usable = math.isfinite(gradient @ gradient)
+        usable = math.isfinite(gradient.dot(gradient))
         return Point(point.x, merit if usable else math.inf, gradient, point.feasible, point.sweep)
 
     def set_penalty(self, weight: float) -> None:
@@ -101,6 +102,8 @@ class Gateway:
             self.best = self.weigh(self.best)
 
     def _is_feasible(self, x: Array, sweep: Sweep) -> bool:
+        if not self._constrained:
+            return True
         if not self.task.polyhedron.holds(x, self.natural_step):
             return False
         violations = sweep.outputs[1:]
