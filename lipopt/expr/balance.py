@@ -39,7 +39,7 @@ def balance(model: LocalModel, rows: Array, cones: Sequence[Array]) -> Balance:
             sound = (weight != 0) & extra[number].any(axis=0)
             if not program.steps[number].op.sampled:
                 sound &= np.abs(mixed).max(axis=0) <= STEEPEST_MIX
-            blend[number] = sound, mixed
+            blend[number] = sound, program.steps[number].op.within_pieces(mixed)
             slopes[number] = np.maximum(slopes[number], np.abs(mixed) * sound)
 
     adjoint = program.wiring.backward(program.steps, sweep.slopes, model.seed, visit)

@@ -95,6 +95,10 @@ class Columnwise(Op):
         """The size of the slopes on whichever branch is the steepest."""
         return np.abs(slopes, dtype=float)
 
+    def within_pieces(self, slopes: Array) -> Array:
+        """A mix of the pieces' slopes, less any rounding that took it out of their range."""
+        return slopes
+
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         return []
 

@@ -28,6 +28,9 @@ class Kink(Columnwise):
     def steepest(self, slopes: Array) -> Array:
         return np.ones(slopes.shape)
 
+    def within_pieces(self, slopes: Array) -> Array:
+        return np.clip(slopes, 0.0, 1.0)
+
 
 @dataclass(frozen=True)
 class Hinge(Kink):
@@ -48,6 +51,9 @@ class Hinge(Kink):
 
     def settle(self, z: Array, u: Array, slopes: Array, tangent: Array, error: Array) -> Array:
         return np.where(np.where(np.abs(z) <= error, tangent, z) > 0, self.right, self.left)
+
+    def within_pieces(self, slopes: Array) -> Array:
+        return np.clip(slopes, self.left, self.right)
 
     def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
         m = u.size
