@@ -13,8 +13,8 @@ from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.qp.refine import refine
 from lipopt.solvers.qp.row_space import solve_in_row_space
 
-# By then OSQP has spent about what Clarabel needs for the whole QP. It has usually found the active rows.
-OSQP_ITERATIONS = 150
+# By then OSQP has usually found the active rows, and solving for those is quicker than iterating on.
+OSQP_ITERATIONS = 50
 OSQP_TOLERANCE = 1e-10
 # In a stiffer metric, rounding could outweigh OSQP's regularisation, and it would print a complaint.
 OSQP_STIFFEST = 1e9

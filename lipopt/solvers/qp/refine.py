@@ -13,7 +13,7 @@ from lipopt.solvers.qp.form import KKT_TOLERANCE, QP, Answer
 REGULARISATION = 1e-9
 SOLVES = 4
 # A rough answer that needs more changes of the active set than this is better left to an interior point.
-ROUNDS = 4
+ROUNDS = 6
 
 
 def _on_active_rows(qp: QP, answer: Answer, active: Array) -> tuple[Array, Array] | None:
