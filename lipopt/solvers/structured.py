@@ -44,6 +44,7 @@ SHORTEST, SHORTEST_SAMPLED = 1e-12, 0.1
 REMEASURE_EVERY, REMEASURE_BELOW = 25, 1e-3
 # A nonconvex op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
+SOFTENING, SOFT_GAIN = 0.1, 1
 # Kinks within this share of a natural step count as tied.
 TIED = 1e-6
 
@@ -182,11 +183,13 @@ class Structured:
             if evidence.doubt <= 1 and (self._passed or not moves):
                 return self._fallback
             self._passed = evidence.doubt <= 1
+        if evidence.gain <= SOFT_GAIN and evidence.length > 1:
+            self._samples.soften(SOFTENING)
         if evidence.gain <= 1 < evidence.damping and self._damping > self._least_damping:
             self._damping /= JUMP
         elif moves:
             return self._along(survey)
-        elif evidence.gain > 1 or survey.plan.decrease < -survey.small:  # the QP was scaled too coarsely
+        elif self._is_too_coarse(survey):
             self._radius /= JUMP
         elif self._samples.steps:
             self._samples.soften(1 / JUMP)
@@ -194,6 +197,11 @@ class Structured:
         else:
             return self._fallback or Verdict(Status.STALLED, point)
         return None
+
+    def _is_too_coarse(self, survey: Survey) -> bool:
+        """Whether the QP's answer is at odds with itself, and was scaled for a longer step than it gave."""
+        at_odds = survey.evidence.gain > 1 or survey.plan.decrease < -survey.small
+        return at_odds and self._radius > self._size(survey.d)
 
     def _must_recheck(self, survey: Survey) -> bool:
         """Before evidence counts, make sure that it rests on this neighbourhood alone."""
