@@ -8,17 +8,20 @@ from lipopt.expr.structure import structure_of
 from lipopt.solvers import escape
 from lipopt.solvers.audit import audited
 from lipopt.solvers.evidence import LENIENCY, SHORT, negligible
+from lipopt.solvers.face import has_small_faces
 from lipopt.solvers.gateway import Point
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import quasi_newton
 from lipopt.solvers.penalty import GROWTH, Penalty
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled import Sampled
+from lipopt.solvers.samples import Samples
 from lipopt.solvers.scales import measure
 from lipopt.solvers.structured import Structured
 
 # Each stage's searches before progress is reviewed. A structured run that needs more is crawling.
 STAGE = 150
+BRIEF = 20
 # Restarts from a better point, before the run is called stalled.
 ATTEMPTS = 30
 # With this many dense Jacobian entries, a QP costs as much as hundreds of sampled iterations, so those go
@@ -44,13 +47,18 @@ class Auto:
         self._start = run.gateway.weigh(start)
         self._least = least_value(run.gateway.program)
         self._source: Structured | None = None
-        # Sampling cannot honour constraints. It is the only route for a model too large to linearise, and
-        # the better one where the expression lists no pieces at all.
-        self._can_sample = not run.gateway.task.constrained
+        # Sampling is the only route for a model too large to linearise, and the better one where the
+        # expression lists no pieces. Under constraints it only makes progress: the verdict is the QP's.
+        self._free = not run.gateway.task.constrained
+        self._can_sample = self._free or (
+            bool(self._structure.sampled) and has_small_faces(run.gateway.task.polyhedron)
+        )
+        self._seen: list[Point] = []  # what sampling last saw, which the QP takes as cuts
+        self._keep = Samples(run.gateway.program).capacity if self._can_sample and not self._free else 0
         blind = bool(self._structure.sampled) and not self._structure.kinked
-        self._samples_alone = self._can_sample and (blind or not self._structure.fits)
+        self._samples_alone = self._free and (blind or not self._structure.fits)
         costly = self._structure.dense and self._structure.kinks * self._structure.n >= COSTLY_QP
-        self._samples_first = self._can_sample and (costly or bool(self._structure.sampled))
+        self._samples_first = self._free and (costly or bool(self._structure.sampled))
 
     def minimise(self) -> Verdict:
         point = self._warm_up(self._start) if self._samples_first and not self._samples_alone else self._start
@@ -82,11 +90,13 @@ class Auto:
     def _sampled(self, point: Point, share: float, growth: int | None = None, stride: float = 1.0) -> Sampled:
         scales, memory = self._scales, self._run.options.memory
         metric = quasi_newton(scales.units**2 * (stride * scales.length / scales.slope), memory)
-        return Sampled(self._run, metric, scales.units, self._radius(point, share), self._short(), growth)
+        return Sampled(
+            self._run, metric, scales.units, self._radius(point, share), self._short(), growth, self._keep
+        )
 
     def _structured(self, radius: float | None = None) -> Structured:
         return Structured(
-            self._run, self._scales, self._penalty, radius or self._run.monitor.history[-1].step
+            self._run, self._scales, self._penalty, radius or self._run.monitor.history[-1].step, self._seen
         )
 
     def _warm_up(self, point: Point) -> Point:
@@ -106,17 +116,18 @@ class Auto:
             point = verdict.point
         self._source = source = self._structured()
         while True:
-            verdict = descend(self._run, source, point, STAGE)
+            brief = self._keep and not self._seen
+            verdict = descend(self._run, source, point, BRIEF if brief else STAGE)
             self._scales = source.scales
             if verdict.status != Status.STALLED or self._gateway.is_far(verdict.point):
                 return verdict
             if self._can_sample:
                 verdict = self._by_sampling(verdict.point, STAGE + BATCH * self._structure.n)
-                if verdict.status == Status.STATIONARY:
+                if verdict.status == Status.STATIONARY and self._free:
                     return verdict
             before, point = self._gateway.weigh(point), self._gateway.weigh(verdict.point)
             if before.merit - point.merit <= LENIENCY**2 * self._small(point):
-                return verdict
+                return descend(self._run, self._structured(), point, STAGE) if self._keep else verdict
             if self._can_sample or source.has_stalled:
                 self._source = source = self._structured()
 
@@ -127,6 +138,8 @@ class Auto:
             source.epsilon, source.delta = self._radius(point, share), self._short()
             verdict = descend(self._run, source, point, budget)
             point, units = verdict.point, self._scales.units
+            if verdict.status == Status.STATIONARY or best is None:
+                self._seen = list(source.seen)
             self._scales = measure(self._gateway, point, self._scales, units)
             if verdict.status == Status.STATIONARY and source.delta <= LENIENCY * self._short():
                 best = verdict
@@ -173,10 +186,7 @@ class Auto:
     def _has_other_path(self, point: Point, margin: float) -> bool:
         nonconvex = self._source is not None and self._source.met_concavity and self._structure.kinked
         return (
-            nonconvex
-            and self._can_sample
-            and not self._samples_first
-            and point.merit < self._start.merit - margin
+            nonconvex and self._free and not self._samples_first and point.merit < self._start.merit - margin
         )
 
     def _other_path(self, point: Point, margin: float) -> Point | None:

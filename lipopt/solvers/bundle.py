@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from lipopt._matrices import Array
+from lipopt.solvers.face import Face
 from lipopt.solvers.gateway import Gateway
 from lipopt.solvers.metric import Metric
 from lipopt.solvers.qp.factor import cholesky
@@ -65,10 +66,10 @@ class _SimplexQP:
 
 
 class Bundle:
-    """`v` is the shortest vector, and `scaled` is H @ v."""
+    """`v` is the shortest vector, and `scaled` is H @ v. Both lie along `face`."""
 
-    def __init__(self, gateway: Gateway, metric: Metric) -> None:
-        self._gateway, self._metric = gateway, metric
+    def __init__(self, gateway: Gateway, metric: Metric, face: Face) -> None:
+        self._gateway, self._metric, self._face = gateway, metric, face
         n = metric.start.size
         self._capacity = int(np.clip(NUMBERS // (2 * n), LEAST_CAPACITY, CAPACITY))
         self._members, self._images = np.empty((2, self._capacity, n))
@@ -80,8 +81,12 @@ class Bundle:
     def __len__(self) -> int:
         return self.weights.size
 
+    def _with_image(self, subgradient: Array) -> tuple[Array, Array]:
+        member = self._face.slope(subgradient)
+        return member, self._face.step(self._metric.times(member))
+
     def restart(self, subgradient: Array) -> None:
-        self.v, self.scaled = subgradient, self._metric.times(subgradient)
+        self.v, self.scaled = self._with_image(subgradient)
         self.weights, self._use_osqp = np.ones(1), True
 
     def _store(self, place: int, member: Array, image: Array) -> None:
@@ -103,7 +108,7 @@ class Bundle:
         elif len(self) == self._capacity:
             self._make_room()
         before, count = self.v @ self.scaled, len(self) + 1
-        self._store(count - 1, subgradient, self._metric.times(subgradient))
+        self._store(count - 1, *self._with_image(subgradient))
         gram = self._gram[:count, :count]
         if not (np.isfinite(gram).all() and (gram.diagonal() >= 0).all()):
             return False

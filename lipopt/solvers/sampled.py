@@ -1,9 +1,11 @@
 """The paper's source of directions: a bundle of subgradients sampled within epsilon of the point."""
 
 import math
+from collections import deque
 
 from lipopt._matrices import EPS, Array
 from lipopt.solvers.bundle import Bundle
+from lipopt.solvers.face import Face
 from lipopt.solvers.gateway import Point
 from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
@@ -20,16 +22,26 @@ RETREAT, RETREATS = 0.7, 12
 class Sampled:
     """`units` gives the variables' natural sizes; `epsilon` and `delta` are measured in them.
 
-    `growth` limits the subgradients gathered at one point.
+    `growth` limits the subgradients gathered at one point. `seen` keeps the latest `keep` sampled points.
+    Steps stay on a face of the polyhedron, so under constraints a verdict holds for that face alone.
     """
 
     def __init__(
-        self, run: Run, metric: Metric, units: Array, epsilon: float, delta: float, growth: int | None = None
+        self,
+        run: Run,
+        metric: Metric,
+        units: Array,
+        epsilon: float,
+        delta: float,
+        growth: int | None = None,
+        keep: int = 0,
     ) -> None:
         self._gateway, self._c1 = run.gateway, run.options.c1
         self._metric, self._units = metric, units
         self.epsilon, self.delta = epsilon, delta
-        self._bundle = Bundle(run.gateway, metric)
+        self.seen: deque[Point] = deque(maxlen=keep)
+        self._face = Face(run.gateway.task.polyhedron, units)
+        self._bundle = Bundle(run.gateway, metric, self._face)
         self._growth = growth or min(GROWTH + GROWTH_PER_VARIABLE * units.size, MOST_GROWTH)
         self._widest = float(units.max())
 
@@ -49,6 +61,7 @@ class Sampled:
         """Grow the bundle until a step of epsilon decreases f enough, or v is short. None if neither."""
         bundle = self._bundle
         bundle.restart(point.gradient)
+        self.seen.append(point)
         for _ in range(self._growth):
             if _length(bundle.v * self._units) <= self.delta:
                 return self._verdict(Status.STATIONARY, point)
@@ -57,18 +70,22 @@ class Sampled:
             slope = float(bundle.v @ d)
             if not slope < 0:
                 return None
+            room = self._face.room(point.x, d, self.epsilon)
+            if room is None:
+                bundle.restart(point.gradient)
+                continue
             near = self._finite_step(point, d, self.epsilon)
             if (
                 near.point.merit - point.merit <= self._c1 * near.length * slope
                 and near.point.merit < point.merit
             ):
                 measures = _length(bundle.v), self.epsilon * self._widest, len(bundle)
-                return Direction(
-                    point, d, slope, max(length, near.length), near.length, *measures, known=near
-                )
-            subgradient = self._increasing_point(point, d, self._c1 * slope, near)
-            if subgradient is None or not bundle.add(subgradient):
+                first = min(max(length, near.length), room)
+                return Direction(point, d, slope, first, near.length, *measures, longest=room, known=near)
+            rising = self._increasing_point(point, d, self._c1 * slope, near)
+            if rising is None or not bundle.add(rising.gradient):
                 return None
+            self.seen.append(rising)
         return None
 
     def _finite_step(self, point: Point, d: Array, length: float, beyond: float = 0.0) -> Step:
@@ -79,8 +96,8 @@ class Sampled:
             length = beyond + RETREAT * (length - beyond)
         return Step(length, trial)
 
-    def _increasing_point(self, point: Point, d: Array, rate: float, end: Step) -> Array | None:
-        """A subgradient within epsilon whose slope along d is at least `rate`.
+    def _increasing_point(self, point: Point, d: Array, rate: float, end: Step) -> Point | None:
+        """A point within epsilon whose slope along d is at least `rate`.
 
         h(t) = f(x + t d) - rate t is higher at the end than at 0, so bisect, keeping a half where it rises.
         """
@@ -89,7 +106,7 @@ class Sampled:
             if trial.point.merit == math.inf:
                 return None
             if trial.point.gradient @ d >= rate:
-                return trial.point.gradient
+                return trial.point
             if trial is not end:
                 if trial.point.merit - rate * trial.length < end.point.merit - rate * end.length:
                     low = trial.length
@@ -101,7 +118,7 @@ class Sampled:
         return None
 
     def update(self, direction: Direction, step: Step) -> None:
-        s, y = step.point.x - direction.origin.x, step.point.gradient - self._bundle.v
+        s, y = step.point.x - direction.origin.x, self._face.slope(step.point.gradient) - self._bundle.v
         if s @ y > EPS * _length(s / self._units) * _length(y * self._units):
             self._metric.update(s, y)
 

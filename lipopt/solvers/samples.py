@@ -1,5 +1,7 @@
 """What the structured source learns of the ops that it cannot see into: cuts, and a BFGS matrix."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -43,13 +45,16 @@ class Samples:
             reached[step.arguments] = np.tile(used | (number in self.steps), step.shape[0])
         return np.flatnonzero(wiring.back_to_variables.linear(reached))
 
+    def cuts_at(self, points: Sequence[Point]) -> list[Cut]:
+        return [cut_at(self._program, self._program.regular(p.sweep)) for p in points if p.merit < np.inf]
+
     def remember(self, model: LocalModel, rows: Array, points: list[Point]) -> None:
         """Add cuts at `points`. To make room, drop first the oldest that had no weight in `rows`."""
         weights = np.zeros(len(self.cuts))
         for block in model.blocks:
             if block.cut is not None:
                 np.add.at(weights, block.cut, rows[block.rows])
-        new = [cut_at(self._program, self._program.regular(p.sweep)) for p in points if p.merit < np.inf]
+        new = self.cuts_at(points)
         used = weights > LEAST_COSINE * weights.max(initial=0.0)
         surplus = max(len(self.cuts) + len(new) - self.capacity, 0)
         self.cuts = [self.cuts[i] for i in np.sort(np.argsort(used, kind="stable")[surplus:])] + new

@@ -1,5 +1,6 @@
 """The structured source of directions: the QP of the local model, whose pieces the expression lists."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +68,14 @@ class Survey:
 
 
 class Structured:
-    def __init__(self, run: Run, scales: Scales, penalty: Penalty, radius: float | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        scales: Scales,
+        penalty: Penalty,
+        radius: float | None = None,
+        seen: Sequence[Point] = (),
+    ) -> None:
         self._gateway, self._tol = run.gateway, run.options.tol
         self.scales, self._penalty = scales, penalty
         self._variation = scales.variation
@@ -77,6 +85,7 @@ class Structured:
             self._damping *= EXACT_DAMPING
         self._least_damping = LEAST_DAMPING * self._damping
         self._convexifier, self._samples = Convexifier(), Samples(run.gateway.program)
+        self._samples.cuts = self._samples.cuts_at(seen)
         self._blend: Blend = {}
         self._weights: Weights | None = None
         self._subproblem: Subproblem | None = None
