@@ -21,7 +21,8 @@ from lipopt.solvers.structured import Structured
 
 # Each stage's searches before progress is reviewed. A structured run that needs more is crawling.
 STAGE = 150
-BRIEF = 20
+# Under constraints, a model with sampled ops opens with this many, which find the face for sampled steps.
+BRIEF = 5
 # Restarts from a better point, before the run is called stalled.
 ATTEMPTS = 30
 # With this many dense Jacobian entries, a QP costs as much as hundreds of sampled iterations, so those go
@@ -122,14 +123,19 @@ class Auto:
             if verdict.status != Status.STALLED or self._gateway.is_far(verdict.point):
                 return verdict
             if self._can_sample:
-                verdict = self._by_sampling(verdict.point, STAGE + BATCH * self._structure.n)
+                budget = np.inf if self._keep else STAGE + BATCH * self._structure.n
+                verdict = self._by_sampling(verdict.point, budget)
                 if verdict.status == Status.STATIONARY and self._free:
                     return verdict
             before, point = self._gateway.weigh(point), self._gateway.weigh(verdict.point)
             if before.merit - point.merit <= LENIENCY**2 * self._small(point):
-                return descend(self._run, self._structured(), point, STAGE) if self._keep else verdict
+                break
             if self._can_sample or source.has_stalled:
                 self._source = source = self._structured()
+        if self._keep:
+            self._source = self._structured()
+            return descend(self._run, self._source, point, STAGE)
+        return verdict
 
     def _by_sampling(self, point: Point, budget: float = np.inf) -> Verdict:
         """The paper's method, with a radius that shrinks, and scales that follow the point."""

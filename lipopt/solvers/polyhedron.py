@@ -64,9 +64,20 @@ class Polyhedron:
         """A size for each variable, from the rows alone, with the median 1."""
         step = np.ones(self.lower.size)
         for _ in range(BALANCING_PASSES if self.matrix.nnz else 0):
-            step = reciprocal(reciprocal(self._sizes @ step) @ self._sizes)
+            total, count = self.pull(step)
+            step = reciprocal(total / np.maximum(count, 1))
             step /= np.median(step)
         return step
+
+    def pull(self, units: Array) -> tuple[Array, Array]:
+        """Each variable's coefficients summed, with every row scaled to a mean term of 1; and their number.
+
+        Means can always be balanced, whereas sums drift apart without end. A bound compares no variables.
+        """
+        lengths = np.diff(self._sizes.indptr)
+        shared = lengths > 1
+        count = np.bincount(self._sizes.indices, np.repeat(shared, lengths), units.size)
+        return (shared * lengths * reciprocal(self._sizes @ units)) @ self._sizes, count
 
     def clip(self, x: Array) -> Array:
         return x if self.free else np.clip(x, self.lower, self.upper)

@@ -59,17 +59,20 @@ def _slopes(gateway: Gateway, sweeps: list[Sweep], seed: Array) -> Array:
     return np.median([sensitivity(gateway.program, sweep, seed) for sweep in sweeps], axis=0)
 
 
+def _centred(units: Array) -> Array:
+    return np.clip(units / np.exp(np.median(np.log(units))), 1 / WIDEST_UNITS, WIDEST_UNITS)
+
+
 def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
-    task, units = gateway.task, np.ones(slopes.size)
-    rows = abs(task.polyhedron.matrix)
-    for _ in range(BALANCING_PASSES if rows.nnz or task.duals.size else 1):
-        total = slopes / (slopes @ units or 1.0)
-        if rows.nnz:
-            total = total + reciprocal(rows @ units) @ rows
+    """The objective, each linear row and the nonlinear constraints together all have a say."""
+    task, units = gateway.task, _centred(reciprocal(slopes))
+    for _ in range(BALANCING_PASSES if task.polyhedron.limit.size or task.duals.size else 0):
+        (total, count), rows = task.polyhedron.pull(units), [slopes]
         if task.duals.size:
-            total = total + _slopes(gateway, sweeps, np.append(0.0, _row_scales(gateway, sweeps, units)))
-        units = reciprocal(total)
-        units = np.clip(units / np.exp(np.median(np.log(units))), 1 / WIDEST_UNITS, WIDEST_UNITS)
+            rows.append(_slopes(gateway, sweeps, np.append(0.0, _row_scales(gateway, sweeps, units))))
+        for row in rows:
+            total, count = total + row * np.count_nonzero(row) / (row @ units or 1.0), count + (row > 0)
+        units = _centred(reciprocal(total / np.maximum(count, 1)))
     return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS), units, 1.0)
 
 

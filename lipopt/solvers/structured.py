@@ -45,7 +45,8 @@ SHORTEST, SHORTEST_SAMPLED = 1e-12, 0.1
 REMEASURE_EVERY, REMEASURE_BELOW = 25, 1e-3
 # A nonconvex op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
-SOFTENING, SOFT_GAIN = 0.1, 1
+# Once there is nothing to gain, the cuts' metric shrinks by this factor a QP, until v is short.
+SOFTENING = 0.1
 # Kinks within this share of a natural step count as tied.
 TIED = 1e-6
 
@@ -192,7 +193,7 @@ class Structured:
             if evidence.doubt <= 1 and (self._passed or not moves):
                 return self._fallback
             self._passed = evidence.doubt <= 1
-        if evidence.gain <= SOFT_GAIN and evidence.length > 1:
+        if evidence.gain <= 1 < evidence.length:
             self._samples.soften(SOFTENING)
         if evidence.gain <= 1 < evidence.damping and self._damping > self._least_damping:
             self._damping /= JUMP

@@ -60,7 +60,7 @@ class PNorm(Sampled):
         u = top * ((size / np.where(top > 0, top, 1.0)) ** self.p).sum(axis=0) ** (1 / self.p)
         return u, np.sign(z) * (size / u) ** (self.p - 1), not u.min() > screen
 
-    settle = Euclidean.settle
+    settle, steepest = Euclidean.settle, Euclidean.steepest
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class Spectral(Sampled):
     """A function of the matrix, with `rows` rows, that each column holds."""
 
     rows: int
+    steepest = Euclidean.steepest
 
     def at(self, matrix: Array, tangent: Array | None, error: float) -> tuple[float, Array, bool]:
         """Value, gradient and whether there is a tie. With a `tangent`, the tie is settled along it."""
