@@ -192,18 +192,27 @@ class Auto:
     def _has_other_path(self, point: Point, margin: float) -> bool:
         nonconvex = self._source is not None and self._source.met_concavity and self._structure.kinked
         return (
-            nonconvex and self._free and not self._samples_first and point.merit < self._start.merit - margin
+            nonconvex
+            and not self._samples_first
+            and (point.merit < self._start.merit - margin or not self._start.feasible)
         )
 
     def _other_path(self, point: Point, margin: float) -> Point | None:
         """Descend again, opening with sampled steps.
 
         Newton steps settle into the nearest set of kinks. Quasi-Newton steps overshoot them, and often pass
-        a shallow minimum. Neither path is always the better, so a nonconvex model gets both.
+        a shallow minimum. Neither path is always the better, so a nonconvex model gets both. Under
+        constraints the second path only takes the other branch of the kinks that the start lies on.
         """
         scales, self._scales = self._scales, self._first
-        source = self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE, OVERSHOOT)
-        opened = descend(self._run, source, self._start, BATCH)
-        found = descend(self._run, self._structured(scales.length), opened.point, STAGE).point
+        if self._free:
+            source = self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE, OVERSHOOT)
+            opened: Point | None = descend(self._run, source, self._start, BATCH).point
+        else:
+            opened = escape.other_side(self._gateway, self._start, self._first.distances(self._start.x))
+        found = opened and descend(self._run, self._structured(scales.length), opened, STAGE).point
         self._scales = scales
-        return found if found.merit < point.merit - margin else None
+        weigh = self._gateway.weigh
+        return (
+            found if found and found.feasible and weigh(found).merit < weigh(point).merit - margin else None
+        )

@@ -13,6 +13,8 @@ DIRECTIONS, RADII = 2, (1e-6, 1e-4, 1e-2)
 # Where the model may hide descent, the solver restarts from each side at these (distance, searches). Opposite
 # sides take opposite branches of every tied kink. A saddle needs the wider start, and longer to show.
 RESTARTS = ((1e-5, 2), (1e-2, 6))
+# Over the shorter of those distances, only a kink changes the gradient by this share.
+KINK = 1e-2
 SEED = 7
 
 
@@ -30,6 +32,20 @@ def probe(gateway: Gateway, point: Point, distances: Array, margin: float, attem
             if polyhedron.holds(x, gateway.natural_step):
                 best = min(best, gateway.evaluate(x), key=lambda each: each.merit)
     return best if best.merit < point.merit - margin else None
+
+
+def other_side(gateway: Gateway, point: Point, distances: Array) -> Point | None:
+    """A point just across the kinks that `point` lies on, if there are any. Ties were settled the other way."""
+    shift = RESTARTS[0][0] * distances * gateway.program.tangent(point.x)
+    x = gateway.task.polyhedron.project(point.x - shift, gateway.natural_step, gateway.cascade)
+    if x is None or (across := gateway.evaluate(x)).merit == np.inf:
+        return None
+    gradient = gateway.weigh(point).gradient
+    return (
+        across
+        if np.abs((across.gradient - gradient) * distances).max() > KINK * np.abs(gradient * distances).max()
+        else None
+    )
 
 
 def restart(

@@ -65,8 +65,8 @@ def _centred(units: Array) -> Array:
 
 def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
     """The objective, each linear row and the nonlinear constraints together all have a say."""
-    task, units = gateway.task, _centred(reciprocal(slopes))
-    for _ in range(BALANCING_PASSES if task.polyhedron.limit.size or task.duals.size else 0):
+    task, units = gateway.task, np.ones(slopes.size)
+    for _ in range(BALANCING_PASSES if task.polyhedron.limit.size or task.duals.size else 1):
         (total, count), rows = task.polyhedron.pull(units), [slopes]
         if task.duals.size:
             rows.append(_slopes(gateway, sweeps, np.append(0.0, _row_scales(gateway, sweeps, units))))

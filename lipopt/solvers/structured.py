@@ -288,7 +288,8 @@ class Structured:
             self._samples.remember(model, survey.plan.rows, [origin] * bool(step.length) + direction.rejected)
             if step.length:
                 self._samples.learn(model, self._blend, step.point)
-        self._penalty.adapt(origin, step.point, survey.evidence.multipliers.nonlinear)
+        if step.length or not self._samples.steps:  # a null step blames the cuts, not the penalty
+            self._penalty.adapt(origin, step.point, survey.evidence.multipliers.nonlinear)
 
     def _adapt_damping(self, survey: Survey, step: Step, gain: float) -> None:
         y = survey.plan.d / survey.subproblem.model.units

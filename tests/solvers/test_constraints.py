@@ -104,3 +104,48 @@ def test_redundant_and_degenerate_constraints():
     result = lo.Problem(lo.Minimize(lo.norm1(x - [5, 0, -1])), constraints).solve()
     assert result.success
     assert_allclose(x.value, 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_start_on_a_kinked_constraint_tries_both_sides(side):
+    x, y = lo.Variable(value=0), lo.Variable(value=0)
+    result = lo.Problem(lo.Minimize((x - 0.2 * side) ** 2 + y**2), [abs(x - y) >= 1]).solve()
+    assert result.success and result.fun == pytest.approx(0.32)
+
+
+def completion(m):
+    random, X = np.random.default_rng(0), m.Variable((8, 8))
+    truth, known = np.outer(*random.standard_normal((2, 8))), random.random((8, 8)) < 0.6
+    return (cp.normNuc if m is cp else lo.norm_nuc)(X), [X[known] == truth[known]]
+
+
+def eigenvalue(m):
+    root, x = np.random.default_rng(0).standard_normal((20, 20)), m.Variable(20)
+    return m.lambda_max(root + root.T + m.diag(x)), [m.sum(x) == 0, x >= -2]
+
+
+def semidefinite(m):
+    root, x = np.random.default_rng(0).standard_normal((8, 8)), m.Variable(8)
+    return m.sum(x), [m.lambda_max(root + root.T - m.diag(x)) <= 0]
+
+
+def steering(m):
+    """The states' slopes span 60 powers of ten, although all are in the same units."""
+    place, speed, push = m.Variable(201), m.Variable(201), m.Variable(200)
+    dynamics = [m.diff(place) == speed[:-1] / 10, m.diff(speed) == push / 10, m.abs(push) <= 1]
+    ends = [place[0] == 10, speed[0] == 0, place[-1] == 0, speed[-1] == 0]
+    return m.norm1(push) + (m.sum_squares(place) + m.sum_squares(speed)) / 100, dynamics + ends
+
+
+def partly_constrained(m):
+    random, x = np.random.default_rng(0), m.Variable(60)
+    residual = random.standard_normal((90, 60)) @ x - random.standard_normal(90)
+    return m.norm(residual, 3), [x[:35] >= 0, m.sum(x[:10]) == 1]
+
+
+@pytest.mark.parametrize("model", [completion, eigenvalue, semidefinite, steering, partly_constrained])
+def test_larger_models_match_clarabel(model):
+    (ours, constraints), (theirs, their_constraints) = model(lo), model(cp)
+    result = lo.Problem(lo.Minimize(ours), constraints).solve()
+    assert result.success and result.violation < 1e-7
+    assert result.fun == pytest.approx(cp.Problem(cp.Minimize(theirs), their_constraints).solve("CLARABEL"))
