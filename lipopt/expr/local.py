@@ -162,14 +162,24 @@ class LocalModel:
         excess = [block @ self._excesses[s] for s, block in feed.steps if self._excesses[s] is not None]
         return sum(parts[1:], parts[0]), sum(excess[1:], excess[0]) if excess else None
 
+    def _new_unknowns(self, sizes: Array, *, linked: bool) -> Array:
+        new = self._lifted + np.arange(sizes.size)
+        self._lifted += sizes.size
+        self.units[new], self.linked[new] = np.where(sizes > 0, sizes, 1.0), linked
+        return new
+
+    def _running_sum(self, jacobian: Matrix, shape: tuple[int, int]) -> Matrix:
+        """The Jacobian of a running sum whose entries are unknowns, each the one before plus a row."""
+        sizes = np.hypot.accumulate(row_norms(jacobian, self.units).reshape(shape)).ravel()
+        sums = selection(self._new_unknowns(sizes, linked=True), jacobian.shape[1])
+        before = sparse.eye_array(sizes.size, k=-shape[1], format="csr") @ sums
+        self._parts["links"].append(before + jacobian - sums)
+        return sums
+
     def _lift(self, jacobian: Matrix, rows: Array) -> Matrix:
         """Give each long row an unknown of its own."""
-        new = self._lifted + np.arange(rows.size)
-        self._lifted += rows.size
         long = jacobian[rows]
-        sizes = row_norms(long, self.units)
-        self.units[new] = np.where(sizes > 0, sizes, 1.0)
-        self.linked[new] = True
+        new = self._new_unknowns(row_norms(long, self.units), linked=True)
         self._parts["links"].append(long - selection(new, long.shape[1]))
         stays = np.ones(jacobian.shape[0])
         stays[rows] = 0
@@ -177,12 +187,9 @@ class LocalModel:
 
     def _with_threshold(self, rows: Matrix, threshold: Matrix) -> Matrix:
         """Give an op's free thresholds an unknown each."""
-        new = self._lifted + np.arange(threshold.shape[1])
-        self._lifted += new.size
-        sizes = np.zeros(new.size)
+        sizes = np.zeros(threshold.shape[1])
         np.maximum.at(sizes, threshold.indices, row_norms(rows, self.units))
-        self.units[new] = np.where(sizes > 0, sizes, 1.0)
-        return rows + threshold @ selection(new, rows.shape[1])
+        return rows + threshold @ selection(self._new_unknowns(sizes, linked=False), rows.shape[1])
 
     def _add_step(self, number: int, step: Step, feed: Feed) -> None:
         op, slopes = step.op, self.sweep.slopes[number]
@@ -190,7 +197,9 @@ class LocalModel:
         jacobian, excess = self._arguments(feed)
         if self.structure.lifts[number].size:
             jacobian = self._lift(jacobian, self.structure.lifts[number])
-        if self.structure.dense and isinstance(op, LeftProduct) and step.shape[1] == 1:
+        if self.structure.chains[number]:
+            result = self._running_sum(jacobian, step.shape)
+        elif self.structure.dense and isinstance(op, LeftProduct) and step.shape[1] == 1:
             result = np.ascontiguousarray(slopes @ jacobian)
         elif self.structure.dense and isinstance(op, LeftProduct | Accumulate):
             result = op.chain(slopes, to_dense(jacobian))

@@ -14,6 +14,8 @@ from lipopt.expr.program import Program, Step, Sweep
 # In sparse form, an argument that depends on more unknowns than this becomes an unknown itself, tied by an
 # equality. Otherwise one square of a long sum would fill the whole Hessian.
 LONG_ROW = 64
+# A running sum of more sparse rows than this gets an unknown for each entry, tied to the one before.
+LONG_SUM = 256
 # Jacobians with fewer entries than this are quicker dense, whatever their pattern.
 TINY = 40_000
 # A block of the linear map that is fuller than this is stored dense, where the Jacobians are.
@@ -43,8 +45,13 @@ def _is_product(step: Step) -> bool:
     return isinstance(step.op, LeftProduct | Accumulate)
 
 
-def _count(program: Program, lift: bool) -> list[Array]:
-    """A bound on the nonzeros in each argument's Jacobian row."""
+def _is_chain(program: Program, step: Step, counts: Array) -> bool:
+    long = isinstance(step.op, Accumulate) and min(step.shape[0], program.n) > LONG_SUM
+    return long and counts.max() <= LONG_ROW
+
+
+def _count(program: Program, lift: bool, chain: bool) -> list[Array]:
+    """A bound on the nonzeros in each argument's Jacobian row, with or without each kind of new unknown."""
     tape = np.zeros(program.wiring.matrix.shape[1])
     tape[: program.n] = 1
     counts = []
@@ -54,7 +61,8 @@ def _count(program: Program, lift: bool) -> list[Array]:
         counts.append(count)
         if lift and not _is_product(step):
             count = np.where(count > LONG_ROW, 1, count)
-        tape[step.results] = np.minimum(_result_counts(step, count), program.n)
+        is_chain = chain and _is_chain(program, step, count)
+        tape[step.results] = 1 if is_chain else np.minimum(_result_counts(step, count), program.n)
     return counts
 
 
@@ -69,21 +77,25 @@ class Structure:
             step.op.curved or step.op.sampled or isinstance(step.op, Where | Euclidean)
             for step in program.steps
         )
-        counts = _count(program, lift=False)
+        counts = _count(program, lift=False, chain=True)
         kept = [c for c, step in zip(counts, program.steps) if not _is_product(step)]
         rows = sum(c.size for c in counts)
         self.tiny = rows * self.n <= TINY
         self.dense = self.tiny or (favours_dense(np.concatenate([np.zeros(0), *kept]), self.n))
         self.dense = self.dense and sum(c.size for c in kept) * self.n <= 2 * MAX_ENTRIES
         if not self.dense:
-            counts = _count(program, lift=True)
+            counts = _count(program, lift=True, chain=True)
         self.fits = self.dense or sum(c.sum() for c in counts) <= MAX_ENTRIES
         self.lifts = [
             np.flatnonzero((c > LONG_ROW) & (not self.dense and not _is_product(step)))
             for c, step in zip(counts, program.steps)
         ]
+        self.chains = [
+            not self.dense and _is_chain(program, step, c) for c, step in zip(counts, program.steps)
+        ]
+        sums = sum(c.size for c, is_chain in zip(counts, self.chains) if is_chain)
         thresholds = sum(step.shape[1] for step in program.steps if isinstance(step.op, SumLargest))
-        self.width = self.n + sum(lift.size for lift in self.lifts) + thresholds
+        self.width = self.n + sum(lift.size for lift in self.lifts) + sums + thresholds
         kinks = [self._kinks(step) for step in program.steps]
         self.kink_starts = np.cumsum([0, *kinks])
         self.kinks = int(self.kink_starts[-1])
@@ -118,7 +130,7 @@ class Structure:
 
 def affine_jacobian(program: Program, sweep: Sweep) -> Matrix | None:
     """The Jacobian of a program that is affine in the variables, or None if it is too large to store."""
-    if sum(count.sum() for count in _count(program, lift=False)) > MAX_ENTRIES:
+    if sum(count.sum() for count in _count(program, lift=False, chain=False)) > MAX_ENTRIES:
         return None
     matrix = program.wiring.matrix
     tape = sparse.eye_array(program.n + program.inputs.size, program.n, format="csr")

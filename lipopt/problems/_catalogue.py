@@ -12,7 +12,7 @@ CLASS_I = tuple(_formulas.CLASS_I)
 CLASS_II = tuple(_formulas.CLASS_II)
 NAMES = CLASS_I + CLASS_II
 
-# No optimum is proved for these. They are the lowest values that any solver is known to have reached.
+# No optimum is proved for these. They are the lowest values that other solvers reached, and can be beaten.
 LOWEST_SEEN = {
     "chained_mifflin2": {10: -6.514614210677, 100: -70.15018778112, 1000: -706.5460085829},
     "test29_11": {10: 101.9614293067, 100: 1178.731685221, 1000: 12029.9428482},

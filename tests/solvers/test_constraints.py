@@ -143,7 +143,14 @@ def partly_constrained(m):
     return m.norm(residual, 3), [x[:35] >= 0, m.sum(x[:10]) == 1]
 
 
-@pytest.mark.parametrize("model", [completion, eigenvalue, semidefinite, steering, partly_constrained])
+def running_sums(m):
+    walks, X = np.random.default_rng(0).standard_normal((400, 2)).cumsum(axis=0), m.Variable((400, 2))
+    return m.sum_squares(m.cumsum(X, axis=0) - walks) + 5 * m.sum(m.abs(X)), [X <= 1]
+
+
+@pytest.mark.parametrize(
+    "model", [running_sums, completion, eigenvalue, semidefinite, steering, partly_constrained]
+)
 def test_larger_models_match_clarabel(model):
     (ours, constraints), (theirs, their_constraints) = model(lo), model(cp)
     result = lo.Problem(lo.Minimize(ours), constraints).solve()
