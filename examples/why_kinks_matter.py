@@ -1,7 +1,7 @@
 """Why gradient descent and SciPy's BFGS stop short at a kink, and Algorithm 1 does not.
 
-The valley's floor is a kink. The gradient on either wall points almost straight at the other wall, so a method
-that knows one gradient zigzags in ever shorter steps. BFGS copes better, until its line search fails: that
+The valley's floor is a kink. The gradient on either wall is almost at right angles to it, so a method that
+knows one gradient zigzags in tiny steps. SciPy's BFGS gives up when its line search fails: that search
 asks for a nearly level slope, and across a kink the slope only jumps. Algorithm 1 gathers the gradients of
 both walls, and the shortest vector between them points along the floor.
 """

@@ -35,8 +35,8 @@ def probe(gateway: Gateway, point: Point, distances: Array, margin: float, attem
 
 
 def other_side(gateway: Gateway, point: Point, distances: Array) -> Point | None:
-    """A point just across the kinks that `point` lies on, if there are any. Ties were settled the other way."""
-    shift = RESTARTS[0][0] * distances * gateway.program.tangent(point.x)
+    """A point just across the kinks that `point` lies on, if there are any."""
+    shift = RESTARTS[0][0] * distances * gateway.program.tangent(point.x)  # the side that settled the ties
     x = gateway.task.polyhedron.project(point.x - shift, gateway.natural_step, gateway.cascade)
     if x is None or (across := gateway.evaluate(x)).merit == np.inf:
         return None

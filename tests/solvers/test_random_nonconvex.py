@@ -1,4 +1,4 @@
-"""Random nonconvex expression trees, which NumPy evaluates too. Run this file with a count for a longer trial."""
+"""Random nonconvex expression trees, judged by NumPy. Run this file with a count for a longer trial."""
 
 import sys
 
