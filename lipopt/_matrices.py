@@ -1,6 +1,8 @@
 """Operations that treat a dense array and a CSR matrix alike."""
 
+import copy
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,7 +32,9 @@ def entries(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.data
 
 
+@lru_cache(maxsize=32)
 def empty(rows: int, columns: int) -> Matrix:
+    """A matrix of zeros. It is shared, so leave it unchanged."""
     return sparse.csr_array((rows, columns))
 
 
@@ -53,7 +57,30 @@ def diagonal(values: Array, dense: bool = False) -> Matrix:
 
 def with_entries(matrix: Matrix, data: Array) -> Matrix:
     """A CSR matrix with the same pattern and other numbers."""
-    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    result = copy.copy(matrix)  # several times quicker than the constructor, which checks the pattern again
+    result.data, result.indices, result.indptr = data, matrix.indices.copy(), matrix.indptr.copy()
+    return result
+
+
+def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the entries of a matrix."""
+    if is_dense(matrix):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
+
+
+def compressed(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    """These entries as the QP solvers take them: the old CSC class, with sorted 32-bit indices."""
+    return sparse.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+
+
+def upper_triangle(matrix: Matrix, size: int) -> Matrix:
+    """Of a symmetric matrix, compressed and padded to `size`."""
+    rows, columns, values = triplets(matrix)
+    kept = rows <= columns
+    return compressed(rows[kept], columns[kept], values[kept], (size, size))
 
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
@@ -69,6 +96,8 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
 
 def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
     """The Euclidean length of each row of matrix @ diag(columns)."""
+    if not entries(matrix).size:
+        return np.zeros(matrix.shape[0])
     weights = np.ones(matrix.shape[1]) if columns is None else columns**2
     squares = matrix * matrix if is_dense(matrix) else with_entries(matrix, matrix.data**2)
     return np.sqrt(squares @ weights)

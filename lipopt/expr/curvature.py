@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, empty, finite, is_dense, row_norms, scaled, stack_rows, to_dense
+from lipopt._matrices import Array, Matrix, finite, is_dense, row_norms, scaled, stack_rows, to_dense
 from lipopt.expr.ops.base import Columnwise
 
 Term = tuple[Matrix, Array]  # adds rows.T @ diag(weights) @ rows
@@ -45,7 +45,7 @@ def norm_term(
     return across, np.tile(finite(weight[columns] / u[columns]), k)
 
 
-def gram(terms: list[Term], width: int, dense: bool, sign: int) -> Matrix:
+def gram(terms: list[Term], dense: bool, sign: int) -> Matrix:
     """The sum of the terms whose weight has this `sign`, as a positive semidefinite matrix, or None."""
     roots: dict[bool, list[Matrix]] = {True: [], False: []}
     for rows, weights in terms:
@@ -57,4 +57,4 @@ def gram(terms: list[Term], width: int, dense: bool, sign: int) -> Matrix:
     if not stacks:
         return None
     parts = [stack.T @ stack for stack in stacks]
-    return sum(map(to_dense, parts)) if dense else sum(parts, empty(width, width)).tocsr()
+    return sum(map(to_dense, parts)) if dense else sum(parts[1:], parts[0]).tocsr()

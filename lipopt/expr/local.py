@@ -280,7 +280,7 @@ class LocalModel:
         jacobian, excess = self._arguments(feed)
         width, kinks = self.structure.width, self.structure.kinks
         self.gradient = self.seed @ jacobian
-        seed = sparse.csr_array(self.seed[None, :])
+        seed = regular_rows(np.arange(self.seed.size)[None, :], self.seed[None, :], self.seed.size)
         self.cost = self._bounds(seed, excess)[0].toarray()[0]
         self.links = stack_rows([empty(0, width), *self._parts["links"]])
         self.rivals = stack_rows([empty(0, width), *self._parts["rivals"]])
@@ -296,8 +296,8 @@ class LocalModel:
 
     def hessian(self) -> tuple[Matrix | None, Matrix | None]:
         """(P, N), both positive semidefinite or None. The Hessian of the Lagrangian is P - N."""
-        width, dense = self.structure.width, self.structure.dense
-        return curvature.gram(self.terms, width, dense, 1), curvature.gram(self.terms, width, dense, -1)
+        dense = self.structure.dense
+        return curvature.gram(self.terms, dense, 1), curvature.gram(self.terms, dense, -1)
 
     def remainders(self, trial: Sweep) -> dict[int, Array]:
         """For each kinked step, what linearising the smooth operations missed in its arguments at `trial`."""

@@ -26,6 +26,7 @@ DENSE_ENOUGH = 1e-5
 # After each failure OSQP sits out this many times more QPs, so that one kind of failure is paid for rarely.
 BACKOFF = 3
 
+EXTRA = {}
 Start = tuple[Array, Array]
 
 
@@ -35,7 +36,7 @@ class Cascade:
     def __init__(self, counts: Counter[str], seconds_left: Callable[[], float]) -> None:
         self._counts = counts
         self._seconds_left = seconds_left
-        self._osqp = Workspace(max_iter=OSQP_ITERATIONS, eps_abs=OSQP_TOLERANCE, eps_rel=OSQP_TOLERANCE)
+        self._osqp = Workspace(max_iter=OSQP_ITERATIONS, eps_abs=OSQP_TOLERANCE, eps_rel=OSQP_TOLERANCE, **EXTRA)
         self._rest, self._next_rest = 0, 1
 
     def solve(self, qp: QP, start: Start | None = None) -> Answer:

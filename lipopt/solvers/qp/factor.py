@@ -4,18 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 import qdldl
-from scipy import sparse
 from scipy.linalg import lapack
 
-from lipopt._matrices import Array, Matrix, is_dense
+from lipopt._matrices import Array, Matrix, is_dense, upper_triangle
 
 Solve = Callable[[Array], Array]
 
 
 def ldl(upper: Matrix) -> "qdldl.Solver | None":
-    """The LDL factors of a quasi-definite matrix, from its upper triangle. None at a zero pivot."""
+    """The LDL factors of a quasi-definite matrix, from its compressed upper triangle. None at a zero pivot."""
     try:
-        return qdldl.Solver(sparse.csc_matrix(upper), upper=True)
+        return qdldl.Solver(upper, upper=True)
     except (RuntimeError, ValueError):
         return None
 
@@ -27,5 +26,5 @@ def cholesky(matrix: Matrix) -> Solve | None:
         if failed or not np.isfinite(factor.diagonal()).all():
             return None
         return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
-    solver = ldl(sparse.triu(matrix, format="csc"))
+    solver = ldl(upper_triangle(matrix, matrix.shape[0]))
     return solver.solve if solver is not None and (solver.factors()[1] > 0).all() else None

@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from lipopt._matrices import Array, Matrix, empty, stack_rows
+from lipopt._matrices import Array, Matrix, compressed, is_dense, triplets, upper_triangle
 
 # The QP is scaled so that its answer is about 1. An answer passes if its KKT residual is below this.
 KKT_TOLERANCE = 1e-8
@@ -63,6 +62,8 @@ class QP:
         return np.split(values, np.cumsum([block.limit.size for block in self.blocks[:-1]]))
 
     def rows_times(self, x: Array) -> Array:
+        if self._joined:
+            return self._joined[0] @ x
         parts = []
         for by_step, by_excess, limit in self.blocks:
             part = np.zeros(limit.size) if by_step is None or not limit.size else by_step @ x[: self.n]
@@ -70,6 +71,8 @@ class QP:
         return np.concatenate(parts)
 
     def times_rows(self, weights: Array) -> Array:
+        if self._joined:
+            return self._joined[1] @ weights
         total = np.zeros(self.linear.size)
         for (by_step, by_excess, limit), part in zip(self.blocks, self.split(weights)):
             if by_step is not None and limit.size:
@@ -84,17 +87,22 @@ class QP:
     @cached_property
     def sparse_form(self) -> tuple[Matrix, Matrix]:
         """The upper triangle of the whole Hessian, and all rows, as the CSC matrices that solvers take."""
-        size = self.linear.size
-        upper = sparse.triu(self.metric, format="csc")
-        upper.resize(size, size)
-        sides = []
-        for side, width in ((0, self.n), (1, size - self.n)):
-            parts = [
-                empty(b.limit.size, width) if b[side] is None else sparse.csr_array(b[side])
-                for b in self.blocks
-            ]
-            sides.append(stack_rows(parts).tocsc())
-        return _plain_csc(upper), _plain_csc(sparse.hstack(sides, format="csc"))
+        size, first, parts = self.linear.size, 0, [triplets(np.zeros((0, 0)))]
+        for block in self.blocks:
+            for matrix, shift in ((block.by_step, 0), (block.by_excess, self.n)):
+                if matrix is not None and block.limit.size:
+                    rows, columns, values = triplets(matrix)
+                    parts.append((rows + first, columns + shift, values))
+            first += block.limit.size
+        rows, columns, values = map(np.concatenate, zip(*parts))
+        return upper_triangle(self.metric, size), compressed(rows, columns, values, (first, size))
+
+    @cached_property
+    def _joined(self) -> tuple[Matrix, Matrix] | None:
+        """All rows and their transpose, unless a block is dense and so quicker as it is."""
+        if any(is_dense(block.by_step) for block in self.blocks):
+            return None
+        return self.sparse_form[1], self.sparse_form[1].T
 
     def judged(self, x: Array, multipliers: Array) -> Answer:
         """The answer with its KKT residual: the worst of infeasibility, dual residual and duality gap."""
@@ -122,10 +130,3 @@ class QP:
             gap / max(length, np.abs(self.linear) @ np.abs(x)),
         )
         return Answer(x, multipliers, float(error))
-
-
-def _plain_csc(matrix: Matrix) -> Matrix:
-    """OSQP takes only the old matrix class, with sorted 32-bit indices."""
-    matrix.sum_duplicates()
-    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return sparse.csc_matrix(parts, shape=matrix.shape)

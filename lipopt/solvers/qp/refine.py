@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from lipopt._matrices import Array
+from lipopt._matrices import Array, compressed, triplets
 from lipopt.solvers.qp.factor import ldl
 from lipopt.solvers.qp.form import KKT_TOLERANCE, QP, Answer
 
@@ -17,35 +16,34 @@ ROUNDS = 6
 
 
 def _on_active_rows(qp: QP, answer: Answer, active: Array) -> tuple[Array, Array] | None:
-    upper, rows = qp.sparse_form
-    kept, size = rows[active], answer.x.size
-    shift = np.repeat([REGULARISATION, -REGULARISATION], [size, kept.shape[0]])
-    blocks = upper.tocoo(), kept.tocoo()
-    each = np.arange(shift.size)
-    i = np.concatenate([blocks[0].row, blocks[1].col, each])
-    j = np.concatenate([blocks[0].col, blocks[1].row + size, each])
-    solver = ldl(sparse.csc_matrix((np.concatenate([blocks[0].data, blocks[1].data, shift]), (i, j))))
+    (upper, rows), size = qp.sparse_form, answer.x.size
+    shift = np.repeat([REGULARISATION, -REGULARISATION], [size, np.count_nonzero(active)])
+    each, place = np.arange(shift.size), size + np.cumsum(active) - 1
+    # Read as CSR, a CSC matrix is its transpose.
+    (right, left, bends), (unknown, row, slopes) = triplets(upper.T), triplets(rows.T)
+    kept = active[row]
+    parts = [(left, right, bends), (unknown[kept], place[row[kept]], slopes[kept]), (each, each, shift)]
+    i, j, values = map(np.concatenate, zip(*parts))
+    solver = ldl(compressed(i, j, values, (shift.size, shift.size)))
     if solver is None:
         return None
-    x, weights, limit, columns = answer.x, answer.multipliers[active], qp.limit[active], kept.T
+    x, multipliers = answer.x, answer.multipliers * active
     for _ in range(SOLVES):
-        change = solver.solve(
-            np.concatenate([-qp.curvature(x) - qp.linear - columns @ weights, limit - kept @ x])
-        )
-        x, weights = x + change[:size], weights + change[size:]
-    multipliers = np.zeros(active.size)
-    multipliers[active] = weights
+        residual = -qp.curvature(x) - qp.linear - qp.times_rows(multipliers)
+        change = solver.solve(np.concatenate([residual, (qp.limit - qp.rows_times(x))[active]]))
+        x = x + change[:size]
+        multipliers[active] += change[size:]
     return x, multipliers
 
 
 def refine(qp: QP, answer: Answer, check_time: Callable[[], object]) -> Answer:
     """The best answer from a few rounds of the primal-dual active set method, starting at `answer`."""
-    best, x, multipliers, tried = answer, answer.x, answer.multipliers, None
+    best, x, multipliers, tried = answer, answer.x, answer.multipliers, np.zeros(0, dtype=bool)
     for _ in range(ROUNDS):
         check_time()
-        active = multipliers > qp.limit - qp.sparse_form[1] @ x
+        active = multipliers > qp.limit - qp.rows_times(x)
         active[: qp.inequalities.start] = True
-        found = None if np.array_equal(active, tried) else _on_active_rows(qp, best, active)  # type: ignore[arg-type]
+        found = None if np.array_equal(active, tried) else _on_active_rows(qp, best, active)
         if found is None:
             break
         (x, multipliers), tried = found, active
