@@ -13,6 +13,9 @@ from lipopt.solvers.options import Options
 MAX_TRIALS = 200
 # Bisections for the curvature condition, once a step with enough decrease is in hand.
 MAX_REFINEMENTS = 30
+# A trial is cheap beside a structured QP, so such a step doubles while this share of its slope is left.
+# At a double root, where Newton's step only halves the error, that finds the root.
+EAGER = 0.3
 
 
 class Step(NamedTuple):
@@ -43,6 +46,8 @@ def line_search(gateway: Gateway, direction: Direction, options: Options) -> Ste
     origin, d, slope = direction.origin, direction.d, direction.slope
     good, bad, length, refinements = direction.known or Step(0.0, origin), math.inf, direction.first, 0
 
+    c2 = options.c2 if direction.wolfe else min(options.c2, EAGER)
+
     def decreases(trial: Point) -> bool:  # NaN and infinity fail here, and so shorten the step
         return trial.merit - origin.merit <= options.c1 * length * slope and trial.merit < origin.merit
 
@@ -58,11 +63,7 @@ def line_search(gateway: Gateway, direction: Direction, options: Options) -> Ste
             break
         else:
             good = Step(length, trial)
-            if (
-                trial.gradient @ d >= options.c2 * slope
-                or length >= direction.longest
-                or gateway.is_far(trial)
-            ):
+            if trial.gradient @ d >= c2 * slope or length >= direction.longest or gateway.is_far(trial):
                 break
         if bad == math.inf:
             length = min(2 * length, direction.longest)

@@ -13,9 +13,9 @@ from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.qp.refine import refine
 from lipopt.solvers.qp.row_space import solve_in_row_space
 
-# By then OSQP has usually found the active rows, and solving for those is quicker than iterating on.
-OSQP_ITERATIONS = 50
-OSQP_TOLERANCE = 1e-10
+# After these few iterations OSQP has usually found the active rows, and solving for those is quicker than
+# iterating on. The QP comes scaled, and a new rho would come too late to pay for its factorisation.
+OSQP_SETTINGS = {"max_iter": 50, "eps_abs": 1e-10, "eps_rel": 1e-10, "scaling": 0, "adaptive_rho": False}
 # In a stiffer metric, rounding could outweigh OSQP's regularisation, and it would print a complaint.
 OSQP_STIFFEST = 1e9
 CLARABEL_TOLERANCE = 1e-11
@@ -26,7 +26,6 @@ DENSE_ENOUGH = 1e-5
 # After each failure OSQP sits out this many times more QPs, so that one kind of failure is paid for rarely.
 BACKOFF = 3
 
-EXTRA = {}
 Start = tuple[Array, Array]
 
 
@@ -36,7 +35,7 @@ class Cascade:
     def __init__(self, counts: Counter[str], seconds_left: Callable[[], float]) -> None:
         self._counts = counts
         self._seconds_left = seconds_left
-        self._osqp = Workspace(max_iter=OSQP_ITERATIONS, eps_abs=OSQP_TOLERANCE, eps_rel=OSQP_TOLERANCE, **EXTRA)
+        self._osqp = Workspace(**OSQP_SETTINGS)
         self._rest, self._next_rest = 0, 1
 
     def solve(self, qp: QP, start: Start | None = None) -> Answer:

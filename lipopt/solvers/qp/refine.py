@@ -10,7 +10,7 @@ from lipopt.solvers.qp.form import KKT_TOLERANCE, QP, Answer
 
 # Added to the KKT matrix so that it can be factored without pivoting. Repeated solves remove its effect.
 REGULARISATION = 1e-9
-SOLVES = 4
+SOLVES = 3
 # A rough answer that needs more changes of the active set than this is better left to an interior point.
 ROUNDS = 6
 
