@@ -12,7 +12,7 @@ Solve = Callable[[Array], Array]
 
 
 def ldl(upper: Matrix) -> "qdldl.Solver | None":
-    """The LDL factors of a quasi-definite matrix, from its compressed upper triangle. None at a zero pivot."""
+    """The LDL factors of a quasi-definite matrix, from its `upper_triangle`. None at a zero pivot."""
     try:
         return qdldl.Solver(upper, upper=True)
     except (RuntimeError, ValueError):

@@ -17,7 +17,7 @@ ROUNDS = 6
 
 def _on_active_rows(qp: QP, answer: Answer, active: Array) -> tuple[Array, Array] | None:
     (upper, rows), size = qp.sparse_form, answer.x.size
-    shift = np.repeat([REGULARISATION, -REGULARISATION], [size, np.count_nonzero(active)])
+    shift = np.repeat([REGULARISATION, -REGULARISATION], [size, int(active.sum())])
     each, place = np.arange(shift.size), size + np.cumsum(active) - 1
     # Read as CSR, a CSC matrix is its transpose.
     (right, left, bends), (unknown, row, slopes) = triplets(upper.T), triplets(rows.T)
