@@ -1,6 +1,7 @@
 """From an objective and constraints to a solver's task, and from its multipliers back."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lipopt.expr.expression import AFFINE, Expression
 from lipopt.expr.leaves import Parameter, Variable, shaped
 from lipopt.expr.ops.linear import SparseMap
 from lipopt.expr.program import Program
-from lipopt.expr.structure import affine_jacobian
+from lipopt.expr.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.task import Task
 
@@ -37,7 +38,15 @@ class Lowered:
         self.sign, self.variables = sign, variables
         distinct = [c for c in dict.fromkeys(constraints) if c._excess._size]
         self.linear = [c for c in distinct if c._excess._kind <= AFFINE]
-        self.nonlinear = sorted((c for c in distinct if c._excess._kind > AFFINE), key=_is_equality)
+        self._rows = self._linear_program()
+        if self._rows is not None:
+            # The penalty keeps the expression's structure, which these would lose as a matrix.
+            bulky = bulky_outputs(self._rows, [c._excess._size for c in self.linear])
+            if bulky.any():
+                self.linear = list(compress(self.linear, ~bulky))
+                self._rows = self._linear_program()
+        linear = set(self.linear)
+        self.nonlinear = sorted((c for c in distinct if c not in linear), key=_is_equality)
         self.roots = [objective if sign > 0 else -objective]
         # Each nonlinear constraint is shifted by a zero parameter, whose adjoint is then its multiplier.
         shifts = []
@@ -52,7 +61,9 @@ class Lowered:
         self._duals = np.concatenate(
             [np.zeros(0, dtype=int), *(starts[id(s)] + np.arange(s._size) for s in shifts)]
         )
-        self._rows = Program([_joined(self.linear)], variables) if self.linear else None
+
+    def _linear_program(self) -> Program | None:
+        return Program([_joined(self.linear)], self.variables) if self.linear else None
 
     def task(self) -> Task:
         program = self.program.bound()

@@ -12,6 +12,9 @@ from lipopt._matrices import Array, Matrix
 RUN_COST = 400
 # Runs are looked for only if no row has more entries than this, as in a chain or a stencil.
 LONGEST_ROW = 16
+# Up to this length BLAS keeps to one thread. SciPy and NumPy each have their own threads, and waking both sets
+# in turn costs milliseconds.
+PIECE = 8192
 
 Run = tuple[int, int, int, float]  # its first row and column, its length and its coefficient
 
@@ -32,7 +35,12 @@ class _Bands:
     """A matrix that is made of a few runs. Slices and broadcasts give such matrices."""
 
     def __init__(self, height: int, diagonals: list[Run], columns: list[Run]) -> None:
-        self._height, self._diagonals, self._columns = height, diagonals, columns
+        self._height, self._columns = height, columns
+        self._diagonals = sorted(
+            (row + done, column + done, min(length - done, PIECE), weight)
+            for row, column, length, weight in diagonals
+            for done in range(0, length, PIECE)
+        )
 
     def dot(self, vector: Array, start: Array | None = None) -> Array:
         result = np.zeros(self._height) if start is None else start.copy()

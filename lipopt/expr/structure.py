@@ -16,6 +16,8 @@ from lipopt.expr.program import Program, Step, Sweep
 LONG_ROW = 64
 # A running sum of more sparse rows than this gets an unknown for each entry, tied to the one before.
 LONG_SUM = 256
+# Linear rows are too full to write out if they have this many entries, and this many times what they need.
+BULKY, BULKY_FACTOR = 50_000, 32
 # Jacobians with fewer entries than this are quicker dense, whatever their pattern.
 TINY = 40_000
 # A block of the linear map that is fuller than this is stored dense, where the Jacobians are.
@@ -51,14 +53,19 @@ def _is_chain(program: Program, step: Step, counts: Array) -> bool:
 
 
 def _count(program: Program, lift: bool, chain: bool) -> list[Array]:
-    """A bound on the nonzeros in each argument's Jacobian row, with or without each kind of new unknown."""
+    """A bound on the nonzeros in the Jacobian rows of each step's arguments, and last of the outputs.
+
+    `lift` and `chain` say which kinds of new unknown are in use.
+    """
     tape = np.zeros(program.wiring.matrix.shape[1])
     tape[: program.n] = 1
     counts = []
-    for step, read in zip(program.steps, program.wiring.reads):
+    for step, read in zip([*program.steps, None], [*program.wiring.reads, program.wiring.read_outputs]):
         pattern = with_entries(read.block, np.ones(read.block.nnz))
         count = np.minimum(pattern @ tape[read.columns], program.n)
         counts.append(count)
+        if step is None:
+            break
         if lift and not _is_product(step):
             count = np.where(count > LONG_ROW, 1, count)
         is_chain = chain and _is_chain(program, step, count)
@@ -77,7 +84,7 @@ class Structure:
             step.op.curved or step.op.sampled or isinstance(step.op, Where | Euclidean)
             for step in program.steps
         )
-        counts = _count(program, lift=False, chain=True)
+        counts = _count(program, lift=False, chain=True)[:-1]
         kept = [c for c, step in zip(counts, program.steps) if not _is_product(step)]
         rows = sum(c.size for c in counts)
         self.tiny = rows * self.n <= TINY
@@ -126,6 +133,13 @@ class Structure:
             direct = direct.toarray()
         sources = np.unique(np.searchsorted(starts, block.indices, side="right") - 1)
         return Feed(direct, [(int(s), block[:, program.steps[s].results]) for s in sources if s >= 0])
+
+
+def bulky_outputs(program: Program, sizes: list[int]) -> Array:
+    """Which groups of outputs have a far sparser Jacobian with new unknowns, as a long cumsum has."""
+    starts = np.cumsum(sizes) - sizes
+    plain, lifted = (np.add.reduceat(_count(program, new, new)[-1], starts) for new in (False, True))
+    return (plain > BULKY) & (plain > BULKY_FACTOR * lifted)
 
 
 def affine_jacobian(program: Program, sweep: Sweep) -> Matrix | None:

@@ -62,10 +62,10 @@ class LimitedMemory(Metric):
         result, weights = vector.copy(), []
         for s, y, curvature in reversed(self._pairs):
             weights.append(s @ result / curvature)
-            result = blas.daxpy(y, result, a=-weights[-1])
+            result -= weights[-1] * y
         result *= self._scale * self.start
         for (s, y, curvature), weight in zip(self._pairs, reversed(weights)):
-            result = blas.daxpy(s, result, a=weight - y @ result / curvature)
+            result += (weight - y @ result / curvature) * s
         return result
 
     def update(self, s: Array, y: Array) -> None:

@@ -22,7 +22,7 @@ RETREAT, RETREATS = 0.7, 12
 class Sampled:
     """`units` gives the variables' natural sizes; `epsilon` and `delta` are measured in them.
 
-    `growth` limits the subgradients gathered at one point. `seen` keeps the latest `keep` sampled points.
+    `growth` limits the subgradients gathered at one point. `seen` keeps up to `keep` of the last bundle's points.
     Steps stay on a face of the polyhedron, so under constraints a verdict holds for that face alone.
     """
 
@@ -61,6 +61,7 @@ class Sampled:
         """Grow the bundle until a step of epsilon decreases f enough, or v is short. None if neither."""
         bundle = self._bundle
         bundle.restart(point.gradient)
+        self.seen.clear()
         self.seen.append(point)
         for _ in range(self._growth):
             if _length(bundle.v * self._units) <= self.delta:

@@ -143,13 +143,25 @@ def partly_constrained(m):
     return m.norm(residual, 3), [x[:35] >= 0, m.sum(x[:10]) == 1]
 
 
+def battery(m):
+    price, flow = np.sin(np.arange(500) / 4), m.Variable(500, bounds=(-1, 1))
+    return price @ flow + m.norm1(flow) / 10, [m.cumsum(flow) >= 0, m.cumsum(flow) <= 5, m.sum(flow) == 1]
+
+
+def test_a_linear_constraint_too_full_to_store_is_still_honoured():
+    x = lo.Variable(20_000)
+    target = 3.0 * (np.arange(x.size) == 0)
+    result = lo.Problem(lo.Minimize(lo.sum_squares(x - target)), [x - lo.mean(x) <= 1]).solve()
+    assert result.success and result.fun == pytest.approx((2 - 3 / x.size) ** 2 / (1 - 1 / x.size))
+
+
 def running_sums(m):
     walks, X = np.random.default_rng(0).standard_normal((400, 2)).cumsum(axis=0), m.Variable((400, 2))
     return m.sum_squares(m.cumsum(X, axis=0) - walks) + 5 * m.sum(m.abs(X)), [X <= 1]
 
 
 @pytest.mark.parametrize(
-    "model", [running_sums, completion, eigenvalue, semidefinite, steering, partly_constrained]
+    "model", [battery, running_sums, completion, eigenvalue, semidefinite, steering, partly_constrained]
 )
 def test_larger_models_match_clarabel(model):
     (ours, constraints), (theirs, their_constraints) = model(lo), model(cp)
