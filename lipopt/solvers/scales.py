@@ -87,9 +87,12 @@ def measure(
     sweeps = [gateway.program.regular(each.sweep) for each in points]
     objective = np.eye(1, gateway.seed.size)[0]
     slopes = _slopes(gateway, sweeps, objective)
-    units = _units(gateway, sweeps, slopes) if units is None else units
+    gradients = [gateway.program.gradient(sweep, objective) for sweep in sweeps]
+    if units is None:
+        # A slope that is small only by chance changes quickly, and is no sign of other units.
+        bends = np.minimum(np.ptp(gradients, axis=0) / NEARBY, np.median(slopes))
+        units = _units(gateway, sweeps, np.maximum(slopes, bends))
     length = (float(np.sqrt(np.mean((x / units) ** 2))) or 1.0) if before is None else before.length
     scales = Scales(units, length, slopes, 0.0, _row_scales(gateway, sweeps, units))
-    gradients = [gateway.program.gradient(sweep, objective) for sweep in sweeps]
     scales.variation = float(np.median(np.abs(gradients) @ scales.distances(x))) or scales.slope
     return scales

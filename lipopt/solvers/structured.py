@@ -87,6 +87,7 @@ class Structured:
         self._least_damping = LEAST_DAMPING * self._damping
         self._convexifier, self._samples = Convexifier(), Samples(run.gateway.program)
         self._samples.cuts = self._samples.cuts_at(seen)
+        self._was_sampled = bool(seen)
         self._blend: Blend = {}
         self._weights: Weights | None = None
         self._subproblem: Subproblem | None = None
@@ -186,6 +187,8 @@ class Structured:
             return None
         if not point.feasible:  # v is then the violation's, which the objective's slopes cannot measure
             evidence = evidence._replace(length=0.0)
+        elif self._was_sampled and evidence.length <= 1:  # that is all that a sampled verdict asks for
+            evidence = evidence._replace(damping=0.0)
         if evidence.doubt <= LENIENCY and (point.feasible or saturated):
             if self._must_recheck(survey):
                 return None

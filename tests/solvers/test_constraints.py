@@ -168,3 +168,10 @@ def test_larger_models_match_clarabel(model):
     result = lo.Problem(lo.Minimize(ours), constraints).solve()
     assert result.success and result.violation < 1e-7
     assert result.fun == pytest.approx(cp.Problem(cp.Minimize(theirs), their_constraints).solve("CLARABEL"))
+
+
+def test_a_smooth_function_with_many_bounds_takes_few_steps():
+    centre = np.random.default_rng(0).standard_normal(1000)
+    result = lo.minimize(lambda z: (((z - centre) ** 2).sum(), 2 * (z - centre)), 0 * centre, bounds=(-1, 1))
+    assert result.success and result.nit <= 20
+    assert_allclose(result.x, np.clip(centre, -1, 1), atol=1e-4)
