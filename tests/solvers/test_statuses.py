@@ -253,3 +253,11 @@ def test_quiet_and_leaves_global_state_alone(capfd):
 def test_import_loads_no_heavy_library():
     code = "import sys, lipopt; print({'cvxpy', 'sympy', 'pyomo', 'matplotlib', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_units_do_not_matter_to_a_plain_function_that_shows_one_slope_at_a_time(seed):
+    problem, sizes = problems.get("maxq", 10), 10 ** np.random.default_rng(seed).uniform(-3, 3, 10)
+    oracle = lo.compile(problem.objective.expr)
+    result = lo.minimize(lambda z: (oracle(z / sizes)[0], oracle(z / sizes)[1] / sizes), problem.x0 * sizes)
+    assert result.success and result.fun < 1e-6
