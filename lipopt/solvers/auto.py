@@ -36,8 +36,9 @@ OPENING_BUNDLE = 10
 OVERSHOOT = 8.0
 # Sampling radii, as shares of a natural step. Each holds until the point is stationary for it.
 SAMPLING_RADII = (1e-6, 1e-8, 1e-10)
-# Once a verdict has been overturned, the later radii ask for a vector that is this many times shorter.
-STRICTNESS = 1e6
+# Once there is a verdict, the later radii try for a vector this many times shorter. One steep variable can
+# make the slopes of all the others look short.
+STRICTNESS = 1e4
 
 
 class Auto:
@@ -50,7 +51,6 @@ class Auto:
         self._start = run.gateway.weigh(start)
         self._least = least_value(run.gateway.program)
         self._source: Structured | None = None
-        self._strictness = 1.0
         # Sampling is the only route for a model too large to linearise, and the better one where the
         # expression lists no pieces. Under constraints it only makes progress: the verdict is the QP's.
         self._free = not run.gateway.task.constrained
@@ -74,7 +74,6 @@ class Auto:
             if better is None:
                 return verdict
             self._run.monitor.record_jump(verdict.point, point := better)
-            self._strictness = STRICTNESS
         return Verdict(Status.STALLED, point)
 
     def _small(self, point: Point) -> float:
@@ -146,7 +145,7 @@ class Auto:
         best, source = None, self._sampled(point, SAMPLING_RADII[0])
         for share in SAMPLING_RADII:
             source.epsilon, source.delta = self._radius(point, share), self._short()
-            source.delta /= 1.0 if best is None else self._strictness
+            source.delta /= 1.0 if best is None else STRICTNESS
             verdict = descend(self._run, source, point, budget)
             point, units = verdict.point, self._scales.units
             if verdict.status == Status.STATIONARY or best is None:
