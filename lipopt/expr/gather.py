@@ -12,8 +12,8 @@ from lipopt._matrices import Array, Matrix
 RUN_COST = 400
 # Runs are looked for only if no row has more entries than this, as in a chain or a stencil.
 LONGEST_ROW = 16
-# Up to this length BLAS keeps to one thread. SciPy and NumPy each have their own threads, and waking both sets
-# in turn costs milliseconds.
+# Up to this length BLAS keeps to one thread. SciPy and NumPy each have their own threads, and waking both
+# sets in turn costs milliseconds.
 PIECE = 8192
 
 Run = tuple[int, int, int, float]  # its first row and column, its length and its coefficient

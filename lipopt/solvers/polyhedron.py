@@ -47,7 +47,6 @@ class Polyhedron:
         self._hard = lower, upper
         self._sizes = abs(matrix)
         self.lower, self.upper = self._tightened(lower, upper)
-        self.is_box = bool((np.diff(matrix.indptr) <= 1).all())
 
     def _tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A row with one entry is a bound, and as a bound it holds exactly."""

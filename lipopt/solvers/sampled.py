@@ -22,7 +22,7 @@ RETREAT, RETREATS = 0.7, 12
 class Sampled:
     """`units` gives the variables' natural sizes; `epsilon` and `delta` are measured in them.
 
-    `growth` limits the subgradients gathered at one point. `seen` keeps up to `keep` of the last bundle's points.
+    `growth` limits the subgradients gathered at one point. `seen` has the last `keep` of their points.
     Steps stay on a face of the polyhedron, so under constraints a verdict holds for that face alone.
     """
 
