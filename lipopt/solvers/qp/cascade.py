@@ -82,7 +82,8 @@ class Cascade:
         if found is not None:
             yield "osqp", (answer := qp.judged(*found))
             yield "osqp_refined", refine(qp, answer, self._seconds_left)
-        self._rest, self._next_rest = rest, BACKOFF * rest  # reached only when both answers failed
+        # This is reached only when both answers failed. Clarabel is next, and needs the workspace's memory.
+        self._rest, self._next_rest, self._osqp = rest, BACKOFF * rest, Workspace(**OSQP_SETTINGS)
 
     def _by_clarabel(self, qp: QP) -> Answer:
         settings = clarabel.DefaultSettings()
