@@ -153,6 +153,7 @@ class Structured:
     def _survey(self, point: Point) -> Survey | None:
         gateway, task = self._gateway, self._gateway.task
         if self._subproblem is None:
+            self.survey = None  # so that two models are never held at once
             sweep, reach = task.program.regular(point.sweep), APEX_REACH * self._radius
             units, cuts = self.scales.units, self._samples.cuts
             model = LocalModel(task.program, sweep, gateway.seed, units, reach, self._blend, cuts)
@@ -279,6 +280,7 @@ class Structured:
         survey = self.survey
         assert survey is not None
         origin, model = direction.origin, survey.subproblem.model
+        direction.correct = None  # it holds the survey, and the direction outlives this step
         gain = origin.merit - step.point.merit
         if gain > survey.small and gain > LENIENCY * survey.small * (self._fallback is not None):
             self._idle, self._fallback = 0, None

@@ -12,7 +12,9 @@ from scipy import sparse
 import lipopt as lo
 from lipopt.interop.cvxpy import from_cvxpy
 
-pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::cvxpy", "ignore:conv is deprecated", "ignore:Initializing a Constant"
+)
 
 SHAPES = [(), (4,), (3, 4), (2, 3, 4)]
 AXES = [((4,), None), ((4,), 0), ((3, 4), None), ((3, 4), 0), ((3, 4), 1)]

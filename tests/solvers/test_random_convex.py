@@ -86,6 +86,7 @@ def judge(seed):
     return None
 
 
+@pytest.mark.filterwarnings("ignore:::cvxpy.utilities.bounds")
 @pytest.mark.parametrize("seed", range(COUNT))
 def test_agrees_with_highs(seed):
     assert judge(seed) is None
