@@ -18,7 +18,7 @@ class AsWritten:
     )
     multiply, sum, sum_squares, abs_as_is = map(staticmethod, (ca.times, ca.sum1, ca.sumsqr, ca.fabs))
     # The models that need these have no smooth epigraph form.
-    reshape = sum_smallest = staticmethod(no_such_atom)
+    reshape = sum_smallest = tv = staticmethod(no_such_atom)
 
     def __init__(self, model: Model) -> None:
         x = ca.MX.sym("x", model.x0.size)
