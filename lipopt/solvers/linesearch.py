@@ -42,6 +42,11 @@ class Direction:
     rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
 
 
+def _is_worse(gateway: Gateway, trial: Point, good: Point) -> bool:
+    """A longer step may not buy its gain with violation: the run would blame that on the penalty's weight."""
+    return trial.merit > good.merit or gateway.rank(trial) > gateway.rank(good)
+
+
 def line_search(gateway: Gateway, direction: Direction, options: Options) -> Step:
     origin, d, slope = direction.origin, direction.d, direction.slope
     good, bad, length, refinements = direction.known or Step(0.0, origin), math.inf, direction.first, 0
@@ -59,7 +64,7 @@ def line_search(gateway: Gateway, direction: Direction, options: Options) -> Ste
             if bent is not None and decreases(trial := gateway.evaluate(origin.x + bent)):
                 return Step(length, trial)
             bad = length
-        elif not direction.wolfe and trial.merit > good.point.merit:
+        elif not direction.wolfe and good.length and _is_worse(gateway, trial, good.point):
             break
         else:
             good = Step(length, trial)

@@ -22,6 +22,7 @@ from lipopt.solvers.task import Task
 # A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins
 # anew.
 SHRUNK = 1e3
+NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may only seem to hold."
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 
@@ -141,11 +142,14 @@ def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
         status = Status.STALLED
     if np.isnan(stationarity) and monitor.last is not None:
         stationarity, epsilon, origin = monitor.last.stationarity, monitor.last.epsilon, monitor.last.origin
+    message = verdict.message or MESSAGES[status]
+    if status == Status.UNBOUNDED and gateway.task.duals.size and monitor.history["violation"].all():
+        message += NEVER_EXACT
     result = Result(
         x=point.x.copy(),
         fun=gateway.task.sign * point.fun + 0.0,
         status=status,
-        message=verdict.message or MESSAGES[status],
+        message=message,
         nit=monitor.nit,
         nfev=gateway.count,
         stationarity=float(stationarity),

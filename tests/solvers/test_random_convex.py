@@ -9,6 +9,7 @@ import pytest
 import lipopt as lo
 
 COUNT = 60
+FAR_RUNS = (414, 953)  # unbounded along a kinked constraint, where rounding swamps the penalty
 
 
 def data(rng, rows, n, degenerate):
@@ -87,9 +88,14 @@ def judge(seed):
 
 
 @pytest.mark.filterwarnings("ignore:::cvxpy.utilities.bounds")
-@pytest.mark.parametrize("seed", range(COUNT))
+@pytest.mark.parametrize("seed", [*range(COUNT), *FAR_RUNS])
 def test_agrees_with_highs(seed):
     assert judge(seed) is None
+
+
+def test_an_unbounded_run_that_never_met_its_constraints_says_so():
+    result = model(lo, 1512, scaled=False)[0].solve()
+    assert result.status == "infeasible" or "may only seem to hold" in result.message
 
 
 if __name__ == "__main__":
