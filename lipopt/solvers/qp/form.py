@@ -87,6 +87,10 @@ class QP:
     @cached_property
     def sparse_form(self) -> tuple[Matrix, Matrix]:
         """The upper triangle of the whole Hessian, and all rows, as the CSC matrices that solvers take."""
+        return upper_triangle(self.metric, self.linear.size), self._sparse_rows
+
+    @cached_property
+    def _sparse_rows(self) -> Matrix:
         size, first, parts = self.linear.size, 0, [triplets(np.zeros((0, 0)))]
         for block in self.blocks:
             for matrix, shift in ((block.by_step, 0), (block.by_excess, self.n)):
@@ -95,14 +99,14 @@ class QP:
                     parts.append((rows + first, columns + shift, values))
             first += block.limit.size
         rows, columns, values = map(np.concatenate, zip(*parts))
-        return upper_triangle(self.metric, size), compressed(rows, columns, values, (first, size))
+        return compressed(rows, columns, values, (first, size))
 
     @cached_property
     def _joined(self) -> tuple[Matrix, Matrix] | None:
         """All rows and their transpose, unless a block is dense and so quicker as it is."""
         if any(is_dense(block.by_step) for block in self.blocks):
             return None
-        return self.sparse_form[1], self.sparse_form[1].T
+        return self._sparse_rows, self._sparse_rows.T
 
     def judged(self, x: Array, multipliers: Array) -> Answer:
         """The answer with its KKT residual: the worst of infeasibility, dual residual and duality gap."""
