@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import nnls
 
 from lipopt._matrices import Array
+from lipopt.expr.subdifferential.hull import shortest_weights
 from lipopt.solvers.face import Face
 from lipopt.solvers.gateway import Gateway
 from lipopt.solvers.metric import Metric
@@ -18,17 +18,9 @@ CAPACITY, NUMBERS, LEAST_CAPACITY = 128, 10_000_000, 8
 KKT_TOLERANCE = 1e-3
 # Rounding in an ill-conditioned H can give the scaled Gram matrix an eigenvalue below minus this.
 INDEFINITE = 1e-8
+# Passes of nonnegative least squares for each member, before the new one is given up.
+NNLS_PASSES = 30
 OSQP_SETTINGS = {"max_iter": 200, "eps_abs": 1e-9, "eps_rel": 1e-9, "scaling": 0, "check_termination": 10}
-
-
-def shortest_in_hull(points: Array) -> Array:
-    """The weights of the shortest vector in the convex hull of the columns, by nonnegative least squares."""
-    size = np.linalg.norm(points, axis=0).min() or 1.0
-    system = np.vstack([points / size, np.ones(points.shape[1])])
-    target = np.zeros(len(system))
-    target[-1] = 1
-    weights = nnls(system, target, maxiter=30 * points.shape[1])[0]
-    return weights / weights.sum()
 
 
 class _SimplexQP:
@@ -144,7 +136,8 @@ class Bundle:
             safe = np.where(lengths > 0, lengths, 1.0)
             values, vectors = np.linalg.eigh(gram / safe / safe[:, None])
             points = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths
+        shortest = np.linalg.norm(points, axis=0).min() or 1.0  # v is nearer to that than to the longest
         try:
-            self._take(shortest_in_hull(points))
+            self._take(shortest_weights(points.T, shortest, NNLS_PASSES))
         except RuntimeError:  # nnls ran out of iterations
             self.weights = np.append(self.weights, 0.0)

@@ -34,18 +34,20 @@ def probe(gateway: Gateway, point: Point, distances: Array, margin: float, attem
     return best if best.merit < point.merit - margin else None
 
 
+def _shifted(gateway: Gateway, point: Point, shift: Array) -> Point | None:
+    """`point` moved, and put back on the linear constraints. None if that gives no usable point."""
+    x = gateway.task.polyhedron.project(point.x + shift, gateway.natural_step, gateway.cascade)
+    return None if x is None or (moved := gateway.evaluate(x)).merit == np.inf else moved
+
+
 def other_side(gateway: Gateway, point: Point, distances: Array) -> Point | None:
     """A point just across the kinks that `point` lies on, if there are any."""
     shift = RESTARTS[0][0] * distances * gateway.program.tangent(point.x)  # the side that settled the ties
-    x = gateway.task.polyhedron.project(point.x - shift, gateway.natural_step, gateway.cascade)
-    if x is None or (across := gateway.evaluate(x)).merit == np.inf:
+    if (across := _shifted(gateway, point, -shift)) is None:
         return None
     gradient = gateway.weigh(point).gradient
-    return (
-        across
-        if np.abs((across.gradient - gradient) * distances).max() > KINK * np.abs(gradient * distances).max()
-        else None
-    )
+    change = np.abs((across.gradient - gradient) * distances).max()
+    return across if change > KINK * np.abs(gradient * distances).max() else None
 
 
 def restart(
@@ -60,8 +62,7 @@ def restart(
     gateway = run.gateway
     for direction, (radius, budget) in zip(_directions(point, distances, len(RESTARTS), attempt), RESTARTS):
         for shift in (radius * direction, -radius * direction):
-            x = gateway.task.polyhedron.project(point.x + shift, gateway.natural_step, gateway.cascade)
-            if x is None or (start := gateway.evaluate(x)).merit == np.inf:
+            if (start := _shifted(gateway, point, shift)) is None:
                 continue
             found = gateway.weigh(descend(run, source_at(radius), start, budget).point)
             if found.merit < gateway.weigh(point).merit - margin:

@@ -1,6 +1,5 @@
 """Runs from many starts, in turn or through an executor. The answer is the same either way."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -117,7 +116,7 @@ def multistart(
     except KeyboardInterrupt:
         interrupted = True
     if options.verbose:
-        print(file=sys.stdout)
+        print()
     outcomes = [ending for ending in endings if isinstance(ending, Outcome)]
     failures = [ending for ending in endings if isinstance(ending, Exception)]
     if not outcomes and not interrupted:

@@ -9,21 +9,21 @@ from lipopt._matrices import Array
 NNLS_PASSES = 50
 
 
-def nonnegative_fit(rows: Array, target: Array) -> Array:
+def nonnegative_fit(rows: Array, target: Array, passes: int = NNLS_PASSES) -> Array:
     """The weights, none negative, that bring weights @ rows nearest to `target`."""
-    return nnls(rows.T, target, maxiter=NNLS_PASSES * len(rows))[0]
+    return nnls(rows.T, target, maxiter=passes * len(rows))[0]
 
 
-def shortest_weights(points: Array) -> Array:
-    """The convex weights of the hull's shortest vector.
+def shortest_weights(points: Array, size: float | None = None, passes: int = NNLS_PASSES) -> Array:
+    """The convex weights of the hull's shortest vector. `size` scales the points, by default to at most 1.
 
     Asking by least squares that the weights sum to one only shrinks them all alike, so it is exact.
     """
     rows = np.ones((len(points), points.shape[1] + 1))
-    rows[:, :-1] = points / (np.abs(points).max() or 1.0)
+    rows[:, :-1] = points / (size or np.abs(points).max() or 1.0)
     target = np.zeros(rows.shape[1])
     target[-1] = 1.0
-    weights = nonnegative_fit(rows, target)
+    weights = nonnegative_fit(rows, target, passes)
     return weights / weights.sum()
 
 
