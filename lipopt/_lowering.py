@@ -122,6 +122,6 @@ def at_entry(position: int, shape: tuple[int, ...]) -> str:
 def too_large() -> ModelError:
     return ModelError(
         "The model's Jacobian is too large and dense to store, and constraints or bounds need it. "
-        "Give dense parts, such as a long cumsum, a variable of their own tied by sparse equalities, or add "
-        "the constraints to the objective as penalties."
+        "Keep sparse data in SciPy sparse arrays, or add the constraints "
+        "to the objective as penalties."
     )
