@@ -7,13 +7,14 @@ import numpy as np
 
 from lipopt._lowering import Lowered, at_entry, locate
 from lipopt._matrices import Array
-from lipopt.expr import graph, printing
+from lipopt.expr import graph
+from lipopt.expr.display import printing
 from lipopt.expr.expression import Expression
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Hinge, Where
 from lipopt.expr.ops.round import Euclidean
-from lipopt.expr.structure import structure_of
-from lipopt.solvers.activity import Activity, Tie, activity_at
+from lipopt.local.structure import structure_of
+from lipopt.solvers.structured.activity import Activity, Tie, activity_at
 from lipopt.solvers.task import Task
 
 SHOWN = 10  # lines in a list, and weights on a line; the rest are counted

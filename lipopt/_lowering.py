@@ -10,11 +10,11 @@ from lipopt._matrices import Array, empty
 from lipopt.expr import build
 from lipopt.expr.atoms import elementwise
 from lipopt.expr.comparisons import Constraint
+from lipopt.expr.compiler.program import Program
 from lipopt.expr.expression import AFFINE, Expression
 from lipopt.expr.leaves import Parameter, Variable, shaped
 from lipopt.expr.ops.linear import SparseMap
-from lipopt.expr.program import Program
-from lipopt.expr.structure import affine_jacobian, bulky_outputs
+from lipopt.local.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.task import Task
 

@@ -9,9 +9,10 @@ import numpy as np
 from lipopt._errors import DomainError, OptionError, OptionTypeError
 from lipopt._lowering import Lowered, at_entry
 from lipopt._matrices import Array
-from lipopt.expr import graph, printing
+from lipopt.expr import graph
 from lipopt.expr.atoms import elementwise, linear, reductions
 from lipopt.expr.data import fit
+from lipopt.expr.display import printing
 from lipopt.expr.expression import AFFINE, Expression
 from lipopt.expr.leaves import Variable
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power

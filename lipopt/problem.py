@@ -11,14 +11,15 @@ from lipopt import _explain, _start
 from lipopt._errors import ModelTypeError, OptionError
 from lipopt._lowering import Lowered, too_large
 from lipopt._matrices import Array
-from lipopt.expr import graph, latex
+from lipopt.expr import graph
 from lipopt.expr.atoms.user import function
 from lipopt.expr.comparisons import Comparison, Constraint
 from lipopt.expr.data import to_array
+from lipopt.expr.display import latex
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import as_scalar
-from lipopt.expr.structure import structure_of
+from lipopt.local.structure import structure_of
 from lipopt.solvers.multistart import multistart, sample_starts
 from lipopt.solvers.options import Options, parse_options
 from lipopt.solvers.result import Result, Status

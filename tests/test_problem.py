@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lipopt as lo
-from lipopt.expr.program import Program
+from lipopt.expr.compiler.program import Program
 
 
 @pytest.fixture

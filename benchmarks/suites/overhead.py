@@ -17,7 +17,7 @@ from benchmarks.plan import Job, Measurement, Row, Section, Settings
 from benchmarks.tables import noted_table
 from benchmarks.timing import MICROSECONDS, best_microseconds, compare_oracles
 from lipopt import problems
-from lipopt.expr.program import Program
+from lipopt.expr.compiler.program import Program
 from lipopt.solvers.metric import MAX_DENSE
 
 ITERATED = ("maxq", "chained_lq", "chained_cb3_1", "chained_mifflin2")

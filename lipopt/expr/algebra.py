@@ -7,9 +7,10 @@ from scipy import sparse
 
 from lipopt._errors import ModelError, ModelIndexError, ModelTypeError
 from lipopt._matrices import Array, is_dense
-from lipopt.expr import build, printing
+from lipopt.expr import build
 from lipopt.expr.build import as_expression, node
 from lipopt.expr.data import plain_number
+from lipopt.expr.display import printing
 from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression, Label
 from lipopt.expr.leaves import Constant
 from lipopt.expr.ops.linear import Combine, MatrixProduct, SparseMap, Window

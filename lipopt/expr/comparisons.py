@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt.expr import algebra, build, dispatch, latex, printing
+from lipopt.expr import algebra, build, dispatch
+from lipopt.expr.display import latex, printing
 from lipopt.expr.expression import Expression, Label
 from lipopt.expr.leaves import shaped
 from lipopt.expr.ops.kinks import Where

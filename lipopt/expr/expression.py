@@ -92,7 +92,7 @@ class Expression:
         `symbols` maps SymPy symbols to variables, parameters or their entries, as `from_sympy` returns it.
         Any other gets a real symbol of its own name, such as x, x_0 or X_0_1.
         """
-        from lipopt.expr.symbolic import to_sympy
+        from lipopt.expr.display.symbolic import to_sympy
 
         return to_sympy(self, symbols or {})
 
@@ -274,5 +274,6 @@ class Expression:
 
 
 # These build expressions, so they can load only now. The methods above reach them when called.
-from lipopt.expr import algebra, comparisons, dispatch, graph, latex, oracle, printing  # noqa: E402
+from lipopt.expr import algebra, comparisons, dispatch, graph, oracle  # noqa: E402
 from lipopt.expr.atoms import elementwise, linear, reductions, smooth  # noqa: E402
+from lipopt.expr.display import latex, printing  # noqa: E402

@@ -9,9 +9,9 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.build import as_expression
+from lipopt.expr.compiler.program import Program
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable, shaped
-from lipopt.expr.program import Program
 
 UNIT = np.ones(1)
 

@@ -3,21 +3,21 @@
 import numpy as np
 
 from lipopt._matrices import EPS
-from lipopt.expr.least import least_value
-from lipopt.expr.structure import structure_of
-from lipopt.solvers import escape
-from lipopt.solvers.audit import audited
-from lipopt.solvers.evidence import LENIENCY, SHORT, negligible
-from lipopt.solvers.face import has_small_faces
-from lipopt.solvers.gateway import Point
+from lipopt.local.least import least_value
+from lipopt.local.structure import structure_of
+from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import quasi_newton
-from lipopt.solvers.penalty import GROWTH, Penalty
 from lipopt.solvers.result import Status
-from lipopt.solvers.sampled import Sampled
-from lipopt.solvers.samples import Samples
+from lipopt.solvers.sampled.face import has_small_faces
+from lipopt.solvers.sampled.source import Sampled
 from lipopt.solvers.scales import measure
-from lipopt.solvers.structured import Structured
+from lipopt.solvers.structured.evidence import LENIENCY, SHORT, negligible
+from lipopt.solvers.structured.penalty import GROWTH, Penalty
+from lipopt.solvers.structured.samples import Samples
+from lipopt.solvers.structured.source import Structured
+from lipopt.solvers.verdict import escape
+from lipopt.solvers.verdict.audit import audited
 
 # Each stage's searches before progress is reviewed. A structured run that needs more is crawling.
 STAGE = 150
@@ -43,22 +43,22 @@ STRICTNESS = 1e4
 
 class Auto:
     def __init__(self, run: Run, start: Point) -> None:
-        self._run, self._gateway = run, run.gateway
-        self._structure = structure_of(run.gateway.program)
-        self._first = self._scales = measure(run.gateway, start)
-        run.gateway.natural_step = self._scales.units * min(self._scales.length, 1.0)
-        self._penalty = Penalty(run.gateway, self._scales)
-        self._start = run.gateway.weigh(start)
-        self._least = least_value(run.gateway.program)
+        self._run, self._evaluator = run, run.evaluator
+        self._structure = structure_of(run.evaluator.program)
+        self._first = self._scales = measure(run.evaluator, start)
+        run.evaluator.natural_step = self._scales.units * min(self._scales.length, 1.0)
+        self._penalty = Penalty(run.evaluator, self._scales)
+        self._start = run.evaluator.weigh(start)
+        self._least = least_value(run.evaluator.program)
         self._source: Structured | None = None
         # Sampling is the only route for a model too large to linearise, and the better one where the
         # expression lists no pieces. Under constraints it only makes progress: the verdict is the QP's.
-        self._free = not run.gateway.task.constrained
+        self._free = not run.evaluator.task.constrained
         self._can_sample = self._free or (
-            bool(self._structure.sampled) and has_small_faces(run.gateway.task.polyhedron)
+            bool(self._structure.sampled) and has_small_faces(run.evaluator.task.polyhedron)
         )
         self._seen: list[Point] = []  # what sampling last saw, which the QP takes as cuts
-        self._keep = Samples(run.gateway.program).capacity if self._can_sample and not self._free else 0
+        self._keep = Samples(run.evaluator.program).capacity if self._can_sample and not self._free else 0
         blind = bool(self._structure.sampled) and not self._structure.kinked
         self._samples_alone = self._free and (blind or not self._structure.fits)
         costly = self._structure.dense and self._structure.kinks * self._structure.n >= COSTLY_QP
@@ -68,8 +68,8 @@ class Auto:
         point = self._warm_up(self._start) if self._samples_first and not self._samples_alone else self._start
         for attempt in range(ATTEMPTS):
             verdict = self._converge(point)
-            verdict = audited(self._gateway, verdict, self._scales.distances(verdict.point.x))
-            with self._run.monitor.scouting():
+            verdict = audited(self._evaluator, verdict, self._scales.distances(verdict.point.x))
+            with self._run.monitor.probing():
                 better = self._way_on(verdict, attempt)
             if better is None:
                 return verdict
@@ -123,14 +123,14 @@ class Auto:
             brief = self._keep and not self._seen
             verdict = descend(self._run, source, point, BRIEF if brief else STAGE)
             self._scales = source.scales
-            if verdict.status != Status.STALLED or self._gateway.is_far(verdict.point):
+            if verdict.status != Status.STALLED or self._evaluator.is_far(verdict.point):
                 return verdict
             if self._can_sample:
                 budget = np.inf if self._keep else STAGE + BATCH * self._structure.n
                 verdict = self._by_sampling(verdict.point, budget)
                 if verdict.status == Status.STATIONARY and self._free:
                     return verdict
-            before, point = self._gateway.weigh(point), self._gateway.weigh(verdict.point)
+            before, point = self._evaluator.weigh(point), self._evaluator.weigh(verdict.point)
             if before.merit - point.merit <= LENIENCY**2 * self._small(point):
                 break
             if self._can_sample or source.has_stalled:
@@ -150,7 +150,7 @@ class Auto:
             point, units = verdict.point, self._scales.units
             if verdict.status == Status.STATIONARY or best is None:
                 self._seen = list(source.seen)
-            self._scales = measure(self._gateway, point, self._scales, units)
+            self._scales = measure(self._evaluator, point, self._scales, units)
             if verdict.status == Status.STATIONARY and source.delta <= LENIENCY * self._short():
                 best = verdict
             elif verdict.status != Status.STATIONARY:
@@ -159,14 +159,14 @@ class Auto:
 
     def _way_on(self, verdict: Verdict, attempt: int) -> Point | None:
         """A point to go on from, if the verdict is not to be believed or can be bettered."""
-        gateway, best, penalty = self._gateway, self._gateway.best, self._penalty
+        evaluator, best, penalty = self._evaluator, self._evaluator.best, self._penalty
         assert best is not None
-        point = gateway.weigh(verdict.point)
-        if not point.feasible and (best.feasible or gateway.is_far(point)):
+        point = evaluator.weigh(verdict.point)
+        if not point.feasible and (best.feasible or evaluator.is_far(point)):
             # The penalty was too light to hold the run near the constraints.
             if verdict.status == Status.INFEASIBLE:
                 penalty.set(penalty.first * GROWTH ** (attempt + 2))
-            return gateway.weigh(best) if penalty.increase() else None
+            return evaluator.weigh(best) if penalty.increase() else None
         margin = LENIENCY * self._small(point)
         if verdict.status == Status.STATIONARY and point.merit <= self._least + margin:
             return None
@@ -175,13 +175,13 @@ class Auto:
             found = self._other_path(point, margin)
         if found is not None and verdict.status == Status.INFEASIBLE:
             penalty.set(penalty.first * GROWTH**attempt)
-        return found and gateway.weigh(found)
+        return found and evaluator.weigh(found)
 
     def _nearby(self, verdict: Verdict, point: Point, margin: float, attempt: int) -> Point | None:
-        best, source, distances = self._gateway.best, self._source, self._scales.distances(point.x)
+        best, source, distances = self._evaluator.best, self._source, self._scales.distances(point.x)
         if best is not None and best.feasible and best.merit < point.merit - margin:
             return best
-        found = escape.probe(self._gateway, point, distances, margin, attempt)
+        found = escape.probe(self._evaluator, point, distances, margin, attempt)
         if (
             found is None
             and source is not None
@@ -213,10 +213,10 @@ class Auto:
             source = self._sampled(self._start, SAMPLING_RADII[0], OPENING_BUNDLE, OVERSHOOT)
             opened: Point | None = descend(self._run, source, self._start, BATCH).point
         else:
-            opened = escape.other_side(self._gateway, self._start, self._first.distances(self._start.x))
+            opened = escape.other_side(self._evaluator, self._start, self._first.distances(self._start.x))
         found = opened and descend(self._run, self._structured(scales.length), opened, STAGE).point
         self._scales = scales
-        weigh = self._gateway.weigh
+        weigh = self._evaluator.weigh
         return (
             found if found and found.feasible and weigh(found).merit < weigh(point).merit - margin else None
         )

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lipopt._matrices import Array
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.options import Options
 
-# The paper bounds neither loop. Doubling ends when the gateway sees an unbounded run, long before this.
+# The paper bounds neither loop. Doubling ends when the evaluator sees an unbounded run, long before this.
 MAX_TRIALS = 200
 # Bisections for the curvature condition, once a step with enough decrease is in hand.
 MAX_REFINEMENTS = 30
@@ -42,12 +42,12 @@ class Direction:
     rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
 
 
-def _is_worse(gateway: Gateway, trial: Point, good: Point) -> bool:
+def _is_worse(evaluator: Evaluator, trial: Point, good: Point) -> bool:
     """A longer step may not buy its gain with violation: the run would blame that on the penalty's weight."""
-    return trial.merit > good.merit or gateway.rank(trial) > gateway.rank(good)
+    return trial.merit > good.merit or evaluator.rank(trial) > evaluator.rank(good)
 
 
-def line_search(gateway: Gateway, direction: Direction, options: Options) -> Step:
+def line_search(evaluator: Evaluator, direction: Direction, options: Options) -> Step:
     origin, d, slope = direction.origin, direction.d, direction.slope
     good, bad, length, refinements = direction.known or Step(0.0, origin), math.inf, direction.first, 0
 
@@ -57,18 +57,18 @@ def line_search(gateway: Gateway, direction: Direction, options: Options) -> Ste
         return trial.merit - origin.merit <= options.c1 * length * slope and trial.merit < origin.merit
 
     for count in range(MAX_TRIALS):
-        trial = good.point if length == good.length else gateway.evaluate(origin.x + length * d)
+        trial = good.point if length == good.length else evaluator.evaluate(origin.x + length * d)
         if not decreases(trial):
             direction.rejected[1:] = [trial]
             bent = direction.correct(trial) if direction.correct and not count else None
-            if bent is not None and decreases(trial := gateway.evaluate(origin.x + bent)):
+            if bent is not None and decreases(trial := evaluator.evaluate(origin.x + bent)):
                 return Step(length, trial)
             bad = length
-        elif not direction.wolfe and good.length and _is_worse(gateway, trial, good.point):
+        elif not direction.wolfe and good.length and _is_worse(evaluator, trial, good.point):
             break
         else:
             good = Step(length, trial)
-            if trial.gradient @ d >= c2 * slope or length >= direction.longest or gateway.is_far(trial):
+            if trial.gradient @ d >= c2 * slope or length >= direction.longest or evaluator.is_far(trial):
                 break
         if bad == math.inf:
             length = min(2 * length, direction.longest)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.linesearch import Direction, Step, line_search
 from lipopt.solvers.monitor import Monitor
 from lipopt.solvers.options import Options
@@ -37,7 +37,7 @@ class Run:
     """The parts that every stage of one run shares."""
 
     options: Options
-    gateway: Gateway
+    evaluator: Evaluator
     monitor: Monitor
 
 
@@ -48,7 +48,7 @@ def descend(run: Run, source: Source, point: Point, budget: float = np.inf) -> V
         if isinstance(direction, Verdict):
             return direction
         run.monitor.check_limit()
-        step = line_search(run.gateway, direction, run.options)
+        step = line_search(run.evaluator, direction, run.options)
         source.update(direction, step)
         point, budget = step.point, budget - 1
         if step.length:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lipopt.solvers.gateway import Gateway, Point, Stop
+from lipopt.solvers.evaluator import Evaluator, Point, Stop
 from lipopt.solvers.linesearch import Direction
 from lipopt.solvers.options import Options
 from lipopt.solvers.result import History, Iterate, Status
@@ -24,48 +24,48 @@ HEADER = (
 )
 
 
-def violation(gateway: Gateway, point: Point) -> float:
-    if not gateway.task.constrained:
+def violation(evaluator: Evaluator, point: Point) -> float:
+    if not evaluator.task.constrained:
         return 0.0
-    return float(np.append(gateway.task.polyhedron.violations(point.x), point.violations).max(initial=0.0))
+    return float(np.append(evaluator.task.polyhedron.violations(point.x), point.violations).max(initial=0.0))
 
 
 class Monitor:
     def __init__(
-        self, gateway: Gateway, options: Options, started: float, caller_errors: dict[str, Any]
+        self, evaluator: Evaluator, options: Options, started: float, caller_errors: dict[str, Any]
     ) -> None:
-        self._gateway, self._options, self._started = gateway, options, started
+        self._evaluator, self._options, self._started = evaluator, options, started
         self._caller_errors = caller_errors
-        n = gateway.program.n
+        n = evaluator.program.n
         default = int(np.clip(ITERATIONS_PER_VARIABLE * n, ITERATIONS, MOST_ITERATIONS))
         self._limit = default if options.max_iter is None else options.max_iter
         self._keep = n <= SMALL if options.keep_iterates is None else options.keep_iterates
         self.history = History()
         self.nit = 0
-        self._scouting = False
+        self._probing = False
         self.last: Direction | None = None
 
     @contextmanager
-    def scouting(self) -> Iterator[None]:
+    def probing(self) -> Iterator[None]:
         """Iterations that only look for a way on are not part of the path. Their evaluations still count."""
-        self._scouting = True
+        self._probing = True
         try:
             yield
         finally:
-            self._scouting = False
+            self._probing = False
 
     def record_jump(self, origin: Point, point: Point) -> None:
-        """Note the move to a point that scouting found."""
+        """Note the move to a point that probing found."""
         self.check_limit()
         self.record(point, Direction(origin, point.x - origin.x, 0.0, 1.0, 1.0, np.nan, np.nan, 0))
 
     def check_limit(self) -> None:
-        if self.nit >= self._limit and not self._scouting:
+        if self.nit >= self._limit and not self._probing:
             raise Stop(Status.ITERATION_LIMIT)
 
     def record(self, point: Point, direction: Direction | None) -> None:
         """Note the step along `direction` to `point`. Without a direction, note the start."""
-        if self._scouting:
+        if self._probing:
             return
         measures = (0.0, np.nan, np.nan, 0)
         if direction is not None:
@@ -77,13 +77,13 @@ class Monitor:
                 direction.epsilon,
                 direction.pieces,
             )
-        gateway = self._gateway
+        evaluator = self._evaluator
         row = Iterate(
             self.nit,
-            gateway.task.sign * point.fun,
+            evaluator.task.sign * point.fun,
             *measures,
-            violation(gateway, point),
-            gateway.count,
+            violation(evaluator, point),
+            evaluator.count,
             time.perf_counter() - self._started,
             point.x.copy() if self._keep else None,
         )

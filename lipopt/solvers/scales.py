@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipopt._matrices import Array, reciprocal
-from lipopt.expr.balance import output_sizes, sensitivity
-from lipopt.expr.program import Sweep
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.expr.compiler.program import Sweep
+from lipopt.local.lagrangian import output_sizes, sensitivity
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import BALANCING_PASSES
 
 # Sizes are read at the point and at two others, this share of a natural step away. The median of the three
@@ -38,38 +38,38 @@ class Scales:
         return float(np.median((self.slopes * self.units)[moving])) if moving.any() else 1.0
 
 
-def _nearby(gateway: Gateway, point: Point, distances: Array) -> list[Point]:
-    polyhedron, points = gateway.task.polyhedron, [point]
+def _nearby(evaluator: Evaluator, point: Point, distances: Array) -> list[Point]:
+    polyhedron, points = evaluator.task.polyhedron, [point]
     for draw in np.random.default_rng(SEED).uniform(0.5, 1.0, (2, point.x.size)):
-        shift = NEARBY * distances * draw * np.sign(gateway.program.tangent(point.x)) * (-1) ** len(points)
+        shift = NEARBY * distances * draw * np.sign(evaluator.program.tangent(point.x)) * (-1) ** len(points)
         outside = (point.x + shift < polyhedron.lower) | (point.x + shift > polyhedron.upper)
-        points.append(gateway.evaluate(point.x + np.where(outside, -shift, shift)))
+        points.append(evaluator.evaluate(point.x + np.where(outside, -shift, shift)))
     return [point for point in points if point.merit < np.inf]
 
 
-def _row_scales(gateway: Gateway, sweeps: list[Sweep], units: Array) -> Array:
-    if not gateway.task.duals.size:
+def _row_scales(evaluator: Evaluator, sweeps: list[Sweep], units: Array) -> Array:
+    if not evaluator.task.duals.size:
         return np.zeros(0)
     return reciprocal(
-        np.median([output_sizes(gateway.program, sweep, units)[1:] for sweep in sweeps], axis=0)
+        np.median([output_sizes(evaluator.program, sweep, units)[1:] for sweep in sweeps], axis=0)
     )
 
 
-def _slopes(gateway: Gateway, sweeps: list[Sweep], seed: Array) -> Array:
-    return np.median([sensitivity(gateway.program, sweep, seed) for sweep in sweeps], axis=0)
+def _slopes(evaluator: Evaluator, sweeps: list[Sweep], seed: Array) -> Array:
+    return np.median([sensitivity(evaluator.program, sweep, seed) for sweep in sweeps], axis=0)
 
 
 def _centred(units: Array) -> Array:
     return np.clip(units / np.exp(np.median(np.log(units))), 1 / WIDEST_UNITS, WIDEST_UNITS)
 
 
-def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
+def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
     """The objective, each linear row and the nonlinear constraints together all have a say."""
-    task, units = gateway.task, np.ones(slopes.size)
+    task, units = evaluator.task, np.ones(slopes.size)
     for _ in range(BALANCING_PASSES if task.polyhedron.limit.size or task.duals.size else 1):
         (total, count), rows = task.polyhedron.pull(units), [slopes]
         if task.duals.size:
-            rows.append(_slopes(gateway, sweeps, np.append(0.0, _row_scales(gateway, sweeps, units))))
+            rows.append(_slopes(evaluator, sweeps, np.append(0.0, _row_scales(evaluator, sweeps, units))))
         for row in rows:
             total, count = total + row * np.count_nonzero(row) / (row @ units or 1.0), count + (row > 0)
         units = _centred(reciprocal(total / np.maximum(count, 1)))
@@ -77,22 +77,22 @@ def _units(gateway: Gateway, sweeps: list[Sweep], slopes: Array) -> Array:
 
 
 def measure(
-    gateway: Gateway, point: Point, before: Scales | None = None, units: Array | None = None
+    evaluator: Evaluator, point: Point, before: Scales | None = None, units: Array | None = None
 ) -> Scales:
     """The scales around `point`, in the given `units` if any. It takes two evaluations."""
     x = point.x
     points = _nearby(
-        gateway, point, np.where(x == 0, 1.0, np.abs(x)) if before is None else before.distances(x)
+        evaluator, point, np.where(x == 0, 1.0, np.abs(x)) if before is None else before.distances(x)
     )
-    sweeps = [gateway.program.regular(each.sweep) for each in points]
-    objective = np.eye(1, gateway.seed.size)[0]
-    slopes = _slopes(gateway, sweeps, objective)
-    gradients = [gateway.program.gradient(sweep, objective) for sweep in sweeps]
+    sweeps = [evaluator.program.regular(each.sweep) for each in points]
+    objective = np.eye(1, evaluator.seed.size)[0]
+    slopes = _slopes(evaluator, sweeps, objective)
+    gradients = [evaluator.program.gradient(sweep, objective) for sweep in sweeps]
     if units is None:
         # A slope that is small only by chance changes quickly, and is no sign of other units.
         bends = np.minimum(np.ptp(gradients, axis=0) / NEARBY, np.median(slopes))
-        units = _units(gateway, sweeps, np.maximum(slopes, bends))
+        units = _units(evaluator, sweeps, np.maximum(slopes, bends))
     length = (float(np.sqrt(np.mean((x / units) ** 2))) or 1.0) if before is None else before.length
-    scales = Scales(units, length, slopes, 0.0, _row_scales(gateway, sweeps, units))
+    scales = Scales(units, length, slopes, 0.0, _row_scales(evaluator, sweeps, units))
     scales.variation = float(np.median(np.abs(gradients) @ scales.distances(x))) or scales.slope
     return scales

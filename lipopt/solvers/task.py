@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from lipopt._matrices import Array
-from lipopt.expr.program import Program
+from lipopt.expr.compiler.program import Program
 from lipopt.solvers.polyhedron import Polyhedron
 
 

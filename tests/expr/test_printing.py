@@ -8,8 +8,8 @@ from matplotlib.mathtext import MathTextParser
 from scipy import sparse
 
 import lipopt as lo
-from lipopt.expr import latex
-from lipopt.expr.latex import to_latex
+from lipopt.expr.display import latex
+from lipopt.expr.display.latex import to_latex
 
 x = lo.Variable(3, name="x", value=[1, -2, 3])
 X = lo.Variable((3, 3), name="X", value=np.arange(9).reshape(3, 3))

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import lipopt as lo
 from lipopt import problems
-from lipopt.expr import structure
+from lipopt.local import structure
 from lipopt.solvers.qp import row_space
 
 

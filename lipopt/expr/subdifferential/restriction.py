@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from lipopt.expr import graph
+from lipopt.expr.compiler.program import Program
 from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression
 from lipopt.expr.leaves import Parameter, Variable
-from lipopt.expr.program import Program
 
 
 def restricted(roots: Sequence[Expression], free: Sequence[Variable]) -> Program:

@@ -6,11 +6,11 @@ import numpy as np
 
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
+from lipopt.expr.compiler.program import NUDGE, Program
 from lipopt.expr.data import Shape, to_array, to_number
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable, shaped
 from lipopt.expr.oracle import as_scalar, place_of
-from lipopt.expr.program import NUDGE, Program
 from lipopt.expr.subdifferential import hull
 from lipopt.expr.subdifferential.branches import TieModel, Unlisted
 from lipopt.expr.subdifferential.probing import Probe

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.scales import Scales
 
 FIRST = 10.0  # times the objective's steepest slope
@@ -21,19 +21,19 @@ MARGIN, RELAXATIONS = 100.0, 10
 
 
 class Penalty:
-    def __init__(self, gateway: Gateway, scales: Scales) -> None:
-        self._gateway = gateway
+    def __init__(self, evaluator: Evaluator, scales: Scales) -> None:
+        self._evaluator = evaluator
         self.first = FIRST * (float((scales.slopes * scales.units).max()) or 1.0)
         self._relaxations = RELAXATIONS
-        gateway.row_scales = scales.row_scales
+        evaluator.row_scales = scales.row_scales
         self.set(self.first)
 
     def set(self, weight: float) -> None:
         self.weight = weight
-        self._gateway.set_penalty(weight)
+        self._evaluator.set_penalty(weight)
 
     def is_saturated(self, duals: Array) -> bool:
-        return bool((np.abs(duals) >= SATURATED * self._gateway.seed[1:]).any())
+        return bool((np.abs(duals) >= SATURATED * self._evaluator.seed[1:]).any())
 
     def increase(self, factor: float = GROWTH) -> bool:
         """False if the weight is at its limit already."""
@@ -46,7 +46,7 @@ class Penalty:
         """Follow a step that was taken with these multipliers."""
         if not duals.size:
             return
-        scales = self._gateway.row_scales
+        scales = self._evaluator.row_scales
         if self.is_saturated(duals):
             if not after.feasible and after.violations @ scales > ENOUGH * (before.violations @ scales):
                 self.increase()

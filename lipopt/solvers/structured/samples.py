@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, diagonal, is_dense
-from lipopt.expr.local import Blend, Cut, LocalModel, blended, cut_at
-from lipopt.expr.program import Program
-from lipopt.expr.structure import structure_of
-from lipopt.solvers.convexify import ROUNDING
-from lipopt.solvers.gateway import Point
+from lipopt.expr.compiler.program import Program
+from lipopt.local.model import Blend, Cut, LocalModel, blended, cut_at
+from lipopt.local.structure import structure_of
+from lipopt.solvers.evaluator import Point
 from lipopt.solvers.qp.factor import cholesky
+from lipopt.solvers.structured.convexify import ROUNDING
 
 # Cuts kept: enough to surround a point in the variables that the ops see, up to a cap, in little memory.
 CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUTS, CUT_NUMBERS = 2, 10, 200, 2_000_000

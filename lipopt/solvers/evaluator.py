@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.balance import output_sizes
-from lipopt.expr.program import Sweep
+from lipopt.expr.compiler.program import Sweep
+from lipopt.local.lagrangian import output_sizes
 from lipopt.solvers.options import Options
 from lipopt.solvers.qp.cascade import Cascade
 from lipopt.solvers.result import Status
@@ -49,7 +49,7 @@ class Point:
         return self.sweep.outputs[1:]
 
 
-class Gateway:
+class Evaluator:
     def __init__(self, task: Task, options: Options, started: float) -> None:
         self.task, self.program = task, task.program
         self.seed = np.append(1.0, np.zeros(task.duals.size))  # the merit's weight on each output

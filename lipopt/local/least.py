@@ -3,11 +3,11 @@
 import numpy as np
 
 from lipopt._matrices import Array, with_entries
+from lipopt.expr.compiler.program import Program
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Hinge, Ranked
 from lipopt.expr.ops.round import Euclidean, NuclearNorm, PNorm, SigmaMax
 from lipopt.expr.ops.smooth import Copy, GeneralPower, Huber, Named, Power
-from lipopt.expr.program import Program
 
 
 def _least_result(op: Columnwise, least: Array) -> Array | float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, is_dense, row_norms, scaled, selection, stack_rows
-from lipopt.expr.local import Cones, LocalModel
+from lipopt.local.model import Cones, LocalModel
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.qp.cascade import Cascade
 from lipopt.solvers.qp.form import QP, Answer, Rows

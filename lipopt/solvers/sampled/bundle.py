@@ -5,11 +5,11 @@ from scipy import sparse
 
 from lipopt._matrices import Array
 from lipopt.expr.subdifferential.hull import shortest_weights
-from lipopt.solvers.face import Face
-from lipopt.solvers.gateway import Gateway
+from lipopt.solvers.evaluator import Evaluator
 from lipopt.solvers.metric import Metric
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.osqp_workspace import Workspace
+from lipopt.solvers.sampled.face import Face
 
 # A full bundle makes room by merging. Fewer are kept where they would take more numbers than the second
 # figure.
@@ -60,8 +60,8 @@ class _SimplexQP:
 class Bundle:
     """`v` is the shortest vector, and `scaled` is H @ v. Both lie along `face`."""
 
-    def __init__(self, gateway: Gateway, metric: Metric, face: Face) -> None:
-        self._gateway, self._metric, self._face = gateway, metric, face
+    def __init__(self, evaluator: Evaluator, metric: Metric, face: Face) -> None:
+        self._evaluator, self._metric, self._face = evaluator, metric, face
         n = metric.start.size
         self._capacity = int(np.clip(NUMBERS // (2 * n), LEAST_CAPACITY, CAPACITY))
         self._members, self._images = np.empty((2, self._capacity, n))
@@ -108,7 +108,7 @@ class Bundle:
         self._use_osqp = self._use_osqp and bool(gram.diagonal().all()) and self._by_osqp(gram)
         if not self._use_osqp:
             self._by_least_squares(gram)
-        self._gateway.qp_counts["osqp" if self._use_osqp else "nnls"] += 1
+        self._evaluator.qp_counts["osqp" if self._use_osqp else "nnls"] += 1
         return bool(self.v @ self.scaled < before)
 
     def _take(self, weights: Array) -> None:
@@ -119,7 +119,9 @@ class Bundle:
         size = max(4, 1 << (len(gram) - 1).bit_length())
         if size not in self._solvers:
             self._solvers[size] = _SimplexQP(size)
-        weights = self._solvers[size].solve(gram, np.append(self.weights, 0.0), self._gateway.seconds_left())
+        weights = self._solvers[size].solve(
+            gram, np.append(self.weights, 0.0), self._evaluator.seconds_left()
+        )
         if weights is None:
             return False
         slopes = gram @ weights

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipopt._matrices import EPS, Array, Matrix
-from lipopt.expr.balance import Balance, balance
-from lipopt.expr.local import Blend, LocalModel
-from lipopt.expr.structure import structure_of
-from lipopt.solvers.convexify import SHARED, Convexifier
-from lipopt.solvers.evidence import LENIENCY, Evidence, negligible, weigh_evidence
-from lipopt.solvers.gateway import Point
+from lipopt.local.lagrangian import Balance, balance
+from lipopt.local.model import Blend, LocalModel
+from lipopt.local.structure import structure_of
+from lipopt.solvers.evaluator import Point
 from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
-from lipopt.solvers.penalty import GROWTH, Penalty
 from lipopt.solvers.result import Status
-from lipopt.solvers.samples import Samples
 from lipopt.solvers.scales import Scales, measure
-from lipopt.solvers.subproblem import Plan, Subproblem, Weights
+from lipopt.solvers.structured.convexify import SHARED, Convexifier
+from lipopt.solvers.structured.evidence import LENIENCY, Evidence, negligible, weigh_evidence
+from lipopt.solvers.structured.penalty import GROWTH, Penalty
+from lipopt.solvers.structured.samples import Samples
+from lipopt.solvers.structured.subproblem import Plan, Subproblem, Weights
 
 # After a full step, the damping is divided by the factor for how closely the model foretold the gain.
 # The last holds too where the step gained more than was foretold.
@@ -77,15 +77,15 @@ class Structured:
         radius: float | None = None,
         seen: Sequence[Point] = (),
     ) -> None:
-        self._gateway, self._tol = run.gateway, run.options.tol
+        self._evaluator, self._tol = run.evaluator, run.options.tol
         self.scales, self._penalty = scales, penalty
         self._variation = scales.variation
         self._radius = radius or scales.length  # the expected size of the next step, in units
         self._damping = FIRST_DAMPING * scales.slope / scales.length
-        if structure_of(run.gateway.program).piecewise_linear:
+        if structure_of(run.evaluator.program).piecewise_linear:
             self._damping *= EXACT_DAMPING
         self._least_damping = LEAST_DAMPING * self._damping
-        self._convexifier, self._samples = Convexifier(), Samples(run.gateway.program)
+        self._convexifier, self._samples = Convexifier(), Samples(run.evaluator.program)
         self._samples.cuts = self._samples.cuts_at(seen)
         self._was_sampled = bool(seen)
         self._blend: Blend = {}
@@ -98,7 +98,7 @@ class Structured:
 
     def direction(self, point: Point) -> Direction | Verdict:
         point = self._restored(point)
-        if self._gateway.is_far(point):
+        if self._evaluator.is_far(point):
             return Verdict(Status.STALLED, point)
         if self._unmeasured >= REMEASURE_EVERY:
             self._remeasure(point)
@@ -109,7 +109,7 @@ class Structured:
             if self._idle >= STALLED_AFTER + self._null_steps:
                 break
             if self._penalty_changed():
-                point = self._gateway.weigh(point)
+                point = self._evaluator.weigh(point)
             survey = self._survey(point)
             if survey is None:
                 self._damping *= JUMP
@@ -131,33 +131,33 @@ class Structured:
         return self._idle > 0
 
     def _penalty_changed(self) -> bool:
-        if self._subproblem is not None and self._subproblem.model.seed is not self._gateway.seed:
+        if self._subproblem is not None and self._subproblem.model.seed is not self._evaluator.seed:
             self._subproblem = None
-        return self._subproblem is None and bool(self._gateway.task.duals.size)
+        return self._subproblem is None and bool(self._evaluator.task.duals.size)
 
     def _restored(self, point: Point) -> Point:
         """`point`, put back on the linear constraints if rounding has let it drift."""
-        gateway, polyhedron = self._gateway, self._gateway.task.polyhedron
-        if point.feasible or polyhedron.holds(point.x, gateway.natural_step):
+        evaluator, polyhedron = self._evaluator, self._evaluator.task.polyhedron
+        if point.feasible or polyhedron.holds(point.x, evaluator.natural_step):
             return point
-        x = polyhedron.project(point.x, gateway.natural_step, gateway.cascade)
-        restored = point if x is None else gateway.evaluate(x)
+        x = polyhedron.project(point.x, evaluator.natural_step, evaluator.cascade)
+        restored = point if x is None else evaluator.evaluate(x)
         return restored if restored.merit < np.inf else point
 
     def _remeasure(self, point: Point) -> None:
-        old, self.scales = self.scales, measure(self._gateway, point, self.scales)
+        old, self.scales = self.scales, measure(self._evaluator, point, self.scales)
         self._unmeasured, self._subproblem = 0, None
         if not np.array_equal(old.units, self.scales.units):
             self._samples.soften(0.0)
 
     def _survey(self, point: Point) -> Survey | None:
-        gateway, task = self._gateway, self._gateway.task
+        evaluator, task = self._evaluator, self._evaluator.task
         if self._subproblem is None:
             self.survey = None  # so that two models are never held at once
             sweep, reach = task.program.regular(point.sweep), APEX_REACH * self._radius
             units, cuts = self.scales.units, self._samples.cuts
-            model = LocalModel(task.program, sweep, gateway.seed, units, reach, self._blend, cuts)
-            self._subproblem = Subproblem(model, task.polyhedron, point.x, gateway.cascade)
+            model = LocalModel(task.program, sweep, evaluator.seed, units, reach, self._blend, cuts)
+            self._subproblem = Subproblem(model, task.polyhedron, point.x, evaluator.cascade)
             self._convexifier.load(self._subproblem, self._weights)
         subproblem = self._subproblem
         metric = self._samples.added_to(self._convexifier.metric(self._damping))
@@ -268,7 +268,7 @@ class Structured:
             survey.evidence.stationarity,
             self._epsilon(survey),
             int(np.count_nonzero(plan.rows > SHARED * plan.rows.max(initial=0.0))) + 1,
-            longest=max(1.0, self._gateway.task.polyhedron.longest_step(point.x, survey.d)),
+            longest=max(1.0, self._evaluator.task.polyhedron.longest_step(point.x, survey.d)),
             wolfe=False,
             correct=None if self._passed else correct,
         )

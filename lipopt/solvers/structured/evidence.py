@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.balance import Balance
+from lipopt.local.lagrangian import Balance
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.scales import Scales
-from lipopt.solvers.subproblem import Plan
+from lipopt.solvers.structured.subproblem import Plan
 
 # The gain that still counts as nothing, as a share of tol * |f|. It leaves room for slow final convergence.
 SAFETY = 0.1

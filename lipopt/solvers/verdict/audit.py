@@ -5,7 +5,7 @@ import numpy as np
 from lipopt._matrices import EPS, Array
 from lipopt.expr.ops.kinks import Where
 from lipopt.expr.ops.round import UserFunction
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.loop import Verdict
 from lipopt.solvers.result import Status
 
@@ -30,15 +30,15 @@ WRONG_SUBGRADIENT = (
 )
 
 
-def audited(gateway: Gateway, verdict: Verdict, distances: Array) -> Verdict:
+def audited(evaluator: Evaluator, verdict: Verdict, distances: Array) -> Verdict:
     """`verdict`, or a stall that names the fault."""
     point = verdict.point
-    message = _jump(gateway, point, distances) or _wrong_subgradient(gateway, point, distances)
+    message = _jump(evaluator, point, distances) or _wrong_subgradient(evaluator, point, distances)
     return verdict if message is None else Verdict(Status.STALLED, point, message=message)
 
 
-def _jump(gateway: Gateway, point: Point, distances: Array) -> str | None:
-    program, sweep = gateway.program, point.sweep
+def _jump(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
+    program, sweep = evaluator.program, point.sweep
     used = {number: np.zeros(0) for number, step in enumerate(program.steps) if isinstance(step.op, Where)}
     if not used:
         return None
@@ -47,8 +47,8 @@ def _jump(gateway: Gateway, point: Point, distances: Array) -> str | None:
         if number in used:
             used[number] = weight != 0
 
-    program.wiring.backward(program.steps, program.regular(sweep).slopes, gateway.seed, note)
-    away = gateway.sweep(point.x + AWAY * distances * program.tangent(point.x))
+    program.wiring.backward(program.steps, program.regular(sweep).slopes, evaluator.seed, note)
+    away = evaluator.sweep(point.x + AWAY * distances * program.tangent(point.x))
     for number, matters in used.items():
         c, a, b = sweep.arguments[number]
         dc, da, db = np.nan_to_num(away.arguments[number] - sweep.arguments[number])
@@ -62,16 +62,16 @@ def _jump(gateway: Gateway, point: Point, distances: Array) -> str | None:
     return None
 
 
-def _wrong_subgradient(gateway: Gateway, point: Point, distances: Array) -> str | None:
-    if not any(isinstance(step.op, UserFunction) for step in gateway.program.steps):
+def _wrong_subgradient(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
+    if not any(isinstance(step.op, UserFunction) for step in evaluator.program.steps):
         return None
-    polyhedron, random = gateway.task.polyhedron, np.random.default_rng(SEED)
+    polyhedron, random = evaluator.task.polyhedron, np.random.default_rng(SEED)
     for share in DISTANCES:
         shift = (
             share * distances * random.uniform(0.5, 1.0, point.x.size) * random.choice([-1, 1], point.x.size)
         )
         shift = np.where(polyhedron.clip(point.x + 2 * shift) == point.x + 2 * shift, shift, -shift)
-        near, far = (gateway.evaluate(point.x + times * shift) for times in (1, 2))
+        near, far = (evaluator.evaluate(point.x + times * shift) for times in (1, 2))
         if max(near.merit, far.merit) == np.inf:
             return None
         terms = np.array([near.gradient, far.gradient]) * (far.x - near.x)

@@ -4,13 +4,13 @@ import math
 from collections import deque
 
 from lipopt._matrices import EPS, Array
-from lipopt.solvers.bundle import Bundle
-from lipopt.solvers.face import Face
-from lipopt.solvers.gateway import Point
+from lipopt.solvers.evaluator import Point
 from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.metric import Metric
 from lipopt.solvers.result import Status
+from lipopt.solvers.sampled.bundle import Bundle
+from lipopt.solvers.sampled.face import Face
 
 # In exact arithmetic n + 1 subgradients are enough. The search gives up after this many for each, plus some.
 GROWTH_PER_VARIABLE, GROWTH, MOST_GROWTH = 2, 50, 5000
@@ -36,12 +36,12 @@ class Sampled:
         growth: int | None = None,
         keep: int = 0,
     ) -> None:
-        self._gateway, self._c1 = run.gateway, run.options.c1
+        self._evaluator, self._c1 = run.evaluator, run.options.c1
         self._metric, self._units = metric, units
         self.epsilon, self.delta = epsilon, delta
         self.seen: deque[Point] = deque(maxlen=keep)
-        self._face = Face(run.gateway.task.polyhedron, units)
-        self._bundle = Bundle(run.gateway, metric, self._face)
+        self._face = Face(run.evaluator.task.polyhedron, units)
+        self._bundle = Bundle(run.evaluator, metric, self._face)
         self._growth = growth or min(GROWTH + GROWTH_PER_VARIABLE * units.size, MOST_GROWTH)
         self._widest = float(units.max())
 
@@ -91,7 +91,7 @@ class Sampled:
 
     def _finite_step(self, point: Point, d: Array, length: float, beyond: float = 0.0) -> Step:
         for _ in range(RETREATS):
-            trial = self._gateway.evaluate(point.x + length * d)
+            trial = self._evaluator.evaluate(point.x + length * d)
             if trial.merit < math.inf:
                 break
             length = beyond + RETREAT * (length - beyond)

@@ -14,7 +14,7 @@ from lipopt._matrices import (
     to_dense,
 )
 from lipopt.solvers.qp.factor import cholesky
-from lipopt.solvers.subproblem import Subproblem, Weights
+from lipopt.solvers.structured.subproblem import Subproblem, Weights
 
 # Tried in turn: (the share of the negative curvature that is kept, the stiffness added across the active
 # kinks and constraints, relative to that curvature). Stiffness there leaves the Newton step along them alone.

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from lipopt._matrices import is_dense
-from lipopt.expr import printing
-from lipopt.expr.expression import USER_NAME, Expression, Label
-from lipopt.expr.leaves import Constant, Named
-from lipopt.expr.printing import (
+from lipopt.expr.display import printing
+from lipopt.expr.display.printing import (
     ATOM,
     MAX_ENTRIES,
     POWER,
@@ -23,6 +21,8 @@ from lipopt.expr.printing import (
     fenced,
     joined,
 )
+from lipopt.expr.expression import USER_NAME, Expression, Label
+from lipopt.expr.leaves import Constant, Named
 
 # Longer source is cut. It typesets to a few lines, and nests less deeply than TeX's limit of 255 groups.
 MAX_SOURCE = 1200

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.solvers.gateway import Gateway, Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.loop import Run, Source, descend
 
 # The value is probed both ways along this many random directions, at these shares of a natural step.
@@ -23,29 +23,29 @@ def _directions(point: Point, distances: Array, count: int, attempt: int) -> Arr
     return draws * distances
 
 
-def probe(gateway: Gateway, point: Point, distances: Array, margin: float, attempt: int) -> Point | None:
+def probe(evaluator: Evaluator, point: Point, distances: Array, margin: float, attempt: int) -> Point | None:
     """The best nearby point, if its merit is lower by more than `margin`."""
-    polyhedron, best = gateway.task.polyhedron, point
+    polyhedron, best = evaluator.task.polyhedron, point
     for direction in _directions(point, distances, DIRECTIONS, attempt):
         for shift in np.outer([*RADII, *(-radius for radius in RADII)], direction):
             x = polyhedron.clip(point.x + shift)
-            if polyhedron.holds(x, gateway.natural_step):
-                best = min(best, gateway.evaluate(x), key=lambda each: each.merit)
+            if polyhedron.holds(x, evaluator.natural_step):
+                best = min(best, evaluator.evaluate(x), key=lambda each: each.merit)
     return best if best.merit < point.merit - margin else None
 
 
-def _shifted(gateway: Gateway, point: Point, shift: Array) -> Point | None:
+def _shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
     """`point` moved, and put back on the linear constraints. None if that gives no usable point."""
-    x = gateway.task.polyhedron.project(point.x + shift, gateway.natural_step, gateway.cascade)
-    return None if x is None or (moved := gateway.evaluate(x)).merit == np.inf else moved
+    x = evaluator.task.polyhedron.project(point.x + shift, evaluator.natural_step, evaluator.cascade)
+    return None if x is None or (moved := evaluator.evaluate(x)).merit == np.inf else moved
 
 
-def other_side(gateway: Gateway, point: Point, distances: Array) -> Point | None:
+def other_side(evaluator: Evaluator, point: Point, distances: Array) -> Point | None:
     """A point just across the kinks that `point` lies on, if there are any."""
-    shift = RESTARTS[0][0] * distances * gateway.program.tangent(point.x)  # the side that settled the ties
-    if (across := _shifted(gateway, point, -shift)) is None:
+    shift = RESTARTS[0][0] * distances * evaluator.program.tangent(point.x)  # the side that settled the ties
+    if (across := _shifted(evaluator, point, -shift)) is None:
         return None
-    gradient = gateway.weigh(point).gradient
+    gradient = evaluator.weigh(point).gradient
     change = np.abs((across.gradient - gradient) * distances).max()
     return across if change > KINK * np.abs(gradient * distances).max() else None
 
@@ -59,12 +59,12 @@ def restart(
     source_at: Callable[[float], Source],
 ) -> Point | None:
     """A better point, reached in a few iterations from a shifted start. `source_at` takes the distance."""
-    gateway = run.gateway
+    evaluator = run.evaluator
     for direction, (radius, budget) in zip(_directions(point, distances, len(RESTARTS), attempt), RESTARTS):
         for shift in (radius * direction, -radius * direction):
-            if (start := _shifted(gateway, point, shift)) is None:
+            if (start := _shifted(evaluator, point, shift)) is None:
                 continue
-            found = gateway.weigh(descend(run, source_at(radius), start, budget).point)
-            if found.merit < gateway.weigh(point).merit - margin:
+            found = evaluator.weigh(descend(run, source_at(radius), start, budget).point)
+            if found.merit < evaluator.weigh(point).merit - margin:
                 return found
     return None

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.local import blended
-from lipopt.expr.structure import structure_of
-from lipopt.solvers.gateway import Gateway, Stop
+from lipopt.local.model import blended
+from lipopt.local.structure import structure_of
+from lipopt.solvers.evaluator import Evaluator, Stop
 from lipopt.solvers.loop import Run
 from lipopt.solvers.monitor import Monitor
 from lipopt.solvers.options import Options
-from lipopt.solvers.penalty import Penalty
 from lipopt.solvers.scales import measure
-from lipopt.solvers.structured import Structured, Survey
+from lipopt.solvers.structured.penalty import Penalty
+from lipopt.solvers.structured.source import Structured, Survey
 from lipopt.solvers.task import Task
 
 
@@ -58,14 +58,14 @@ def activity_at(task: Task, x: Array) -> Activity | None:
     if not x.size or not structure_of(task.program).fits:
         return None
     options, started = Options(), time.perf_counter()
-    gateway = Gateway(task, options, started)
+    evaluator = Evaluator(task, options, started)
     try:
-        if (point := gateway.evaluate(x)).merit == np.inf:
+        if (point := evaluator.evaluate(x)).merit == np.inf:
             return None
-        scales = measure(gateway, point)
-        run = Run(options, gateway, Monitor(gateway, options, started, {}))
-        source = Structured(run, scales, Penalty(gateway, scales))
-        source.direction(gateway.weigh(point))
+        scales = measure(evaluator, point)
+        run = Run(options, evaluator, Monitor(evaluator, options, started, {}))
+        source = Structured(run, scales, Penalty(evaluator, scales))
+        source.direction(evaluator.weigh(point))
     except Stop:
         return None
     if (survey := source.survey) is None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import EPS, Array, finite
-from lipopt.expr.local import Blend, LocalModel
+from lipopt.expr.compiler.program import Program, Sweep
 from lipopt.expr.ops.products import Accumulate, LeftProduct
-from lipopt.expr.program import Program, Sweep
+from lipopt.local.model import Blend, LocalModel
 
 # A mix of a kink's slopes cannot be steeper than its pieces. One that seems to be, by this factor, comes from
 # a kink whose uses of opposite sign nearly cancel, and is no guide to the next point.

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, favours_dense, with_entries
+from lipopt.expr.compiler.program import Program, Step, Sweep
 from lipopt.expr.ops.kinks import Ranked, SumLargest, Where
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 from lipopt.expr.ops.round import Euclidean
-from lipopt.expr.program import Program, Step, Sweep
 
 # In sparse form, an argument that depends on more unknowns than this becomes an unknown itself, tied by an
 # equality. Otherwise one square of a long sum would fill the whole Hessian.

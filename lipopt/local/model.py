@@ -33,12 +33,12 @@ from lipopt._matrices import (
     to_dense,
     with_entries,
 )
-from lipopt.expr import curvature
+from lipopt.expr.compiler.program import Program, Step, Sweep
 from lipopt.expr.ops.base import Rivals, positions
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 from lipopt.expr.ops.round import Euclidean
-from lipopt.expr.program import Program, Step, Sweep
-from lipopt.expr.structure import Feed, structure_of
+from lipopt.local import curvature
+from lipopt.local.structure import Feed, structure_of
 
 # For each kinked step whose pieces share weight: which columns do, and their slopes mixed by those weights.
 Blend = dict[int, tuple[Array, Array]]

@@ -12,9 +12,9 @@ import numpy as np
 
 from lipopt._matrices import EPS, Array, Matrix, finite, with_entries
 from lipopt.expr import graph
+from lipopt.expr.compiler.flatten import Flattened
+from lipopt.expr.compiler.gather import Gather
 from lipopt.expr.expression import Expression
-from lipopt.expr.flatten import Flattened
-from lipopt.expr.gather import Gather
 from lipopt.expr.leaves import Constant, Variable
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
