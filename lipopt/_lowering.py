@@ -55,7 +55,7 @@ class Lowered:
                 excess = _joined(group)
                 shifts.append(Parameter(excess._shape, name="shift", value=0.0))
                 self.roots.append(penalty(excess + shifts[-1]))
-        self.program = Program(self.roots, variables)
+        self.program = Program(self.roots, variables, families=False)
         inputs = self.program.input_nodes
         starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
         self._duals = np.concatenate(
@@ -63,7 +63,7 @@ class Lowered:
         )
 
     def _linear_program(self) -> Program | None:
-        return Program([_joined(self.linear)], self.variables) if self.linear else None
+        return Program([_joined(self.linear)], self.variables, families=False) if self.linear else None
 
     def task(self) -> Task:
         program = self.program.bound()

@@ -126,9 +126,7 @@ def _as_in_the_paper(shared: Run, point: Point) -> Verdict:
         verdict = audited(evaluator, verdict, np.abs(verdict.point.x) + 1)
         if verdict.status != Status.STATIONARY or evaluator.best is best or evaluator.best is None:
             return verdict
-        shared.monitor.record_jump(
-            verdict.point, point := evaluator.best
-        )  # the audit found a lower point
+        shared.monitor.record_jump(verdict.point, point := evaluator.best)  # the audit found a lower point
 
 
 def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:

@@ -83,7 +83,10 @@ class Program:
     Call `bound()` to read the parameters, and sweep the result under `np.errstate(all="ignore")`.
     """
 
-    def __init__(self, roots: Sequence[Expression], variables: Sequence[Variable]) -> None:
+    def __init__(
+        self, roots: Sequence[Expression], variables: Sequence[Variable], *, families: bool = True
+    ) -> None:
+        self.recursive = False
         flat = Flattened(roots, variables)
         matrix, offset = flat.linear_map()
         self.n = sum(variable._size for variable in variables)
@@ -215,6 +218,38 @@ class Program:
                 if np.isfinite(near.outputs).all():
                     return sweep._replace(slopes=[finite(slope) for slope in near.slopes])
         return sweep._replace(slopes=slopes)
+
+    def adjoints(
+        self, slopes: Sequence[Array], seed: Array, extra: Array | None = None, *, magnitudes: bool = False
+    ) -> tuple[Array, Array]:
+        """The adjoint of each row of the wiring, and of each entry of the tape.
+
+        The outputs' rows hold `seed`. A step's rows hold its results' adjoint pulled through `slopes`, plus
+        their part of `extra`. With `magnitudes`, the wiring's coefficients count by their size.
+        """
+        wiring = self.magnitudes if magnitudes else self.wiring
+        arguments, tape = np.empty(wiring.matrix.shape[0]), np.empty(wiring.matrix.shape[1])
+        arguments[wiring.outputs] = seed
+        for step, slope, back in zip(self.steps[::-1], slopes[::-1], wiring.backs[::-1]):
+            tape[step.results] = back.linear(arguments)
+            step.op.pull(slope, tape[step.results], arguments[step.arguments].reshape(step.shape))
+            if extra is not None:
+                arguments[step.arguments] += extra[step.arguments]
+        tape[: self.n] = wiring.back_to_variables.linear(arguments)
+        tape[self.n : self.n + self.inputs.size] = wiring.back_to_inputs.linear(arguments)
+        return arguments, tape
+
+    def propagate(
+        self, slopes: Sequence[Array], source: Array, *, magnitudes: bool = False
+    ) -> tuple[Array, Array]:
+        """The change of the tape, and of each row of the wiring, when `source` is added to the tape."""
+        wiring = self.magnitudes if magnitudes else self.wiring
+        tape, arguments = np.array(source, dtype=float), np.empty(wiring.matrix.shape[0])
+        for step, slope, read in zip(self.steps, slopes, wiring.reads):
+            arguments[step.arguments] = read.linear(tape)
+            tape[step.results] += step.op.push(slope, arguments[step.arguments].reshape(step.shape))
+        arguments[wiring.outputs] = wiring.read_outputs.linear(tape)
+        return tape, arguments
 
     def gradient(self, sweep: Sweep, seed: Array) -> Array:
         """A Clarke subgradient of seed @ outputs."""
