@@ -11,8 +11,10 @@ from lipopt.expr import build
 from lipopt.expr.atoms import elementwise
 from lipopt.expr.comparisons import Constraint
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.expression import AFFINE, Expression
-from lipopt.expr.leaves import Parameter, Variable, shaped
+from lipopt.expr.data import shaped
+from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Parameter, Variable
+from lipopt.expr.node import AFFINE
 from lipopt.expr.ops.linear import SparseMap
 from lipopt.local.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron

@@ -13,8 +13,9 @@ from lipopt.expr import graph
 from lipopt.expr.atoms import elementwise, linear, reductions
 from lipopt.expr.data import fit
 from lipopt.expr.display import printing
-from lipopt.expr.expression import AFFINE, Expression
+from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable
+from lipopt.expr.node import AFFINE
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power
 from lipopt.solvers.options import Options
 from lipopt.solvers.run import NotFinite, run

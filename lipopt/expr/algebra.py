@@ -11,8 +11,9 @@ from lipopt.expr import build
 from lipopt.expr.build import as_expression, node
 from lipopt.expr.data import plain_number
 from lipopt.expr.display import printing
-from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression, Label
+from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
+from lipopt.expr.node import AFFINE, PARAMETRIC, Label
 from lipopt.expr.ops.linear import Combine, MatrixProduct, SparseMap, Window
 from lipopt.expr.ops.smooth import Divide, Multiply
 

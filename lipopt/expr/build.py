@@ -15,8 +15,9 @@ from lipopt._errors import LipoptError, ModelError, ModelTypeError, ShapeWarning
 from lipopt._matrices import Array
 from lipopt.expr.data import Shape, plain_number, to_array, to_sparse
 from lipopt.expr.display import printing
-from lipopt.expr.expression import AFFINE, CONSTANT, KINKED, SMOOTH, Expression, Label
+from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
+from lipopt.expr.node import AFFINE, CONSTANT, KINKED, SMOOTH, Label
 from lipopt.expr.ops.base import Columnwise, Op
 from lipopt.expr.ops.linear import SparseMap, Window
 

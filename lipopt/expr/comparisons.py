@@ -8,9 +8,10 @@ import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import algebra, build, dispatch
+from lipopt.expr.data import shaped
 from lipopt.expr.display import latex, printing
-from lipopt.expr.expression import Expression, Label
-from lipopt.expr.leaves import shaped
+from lipopt.expr.expression import Expression
+from lipopt.expr.node import Label
 from lipopt.expr.ops.kinks import Where
 
 LOGICAL: dict[np.ufunc, str] = {

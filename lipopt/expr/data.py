@@ -105,6 +105,12 @@ def fit(data: Any, shape: Shape, what: str, *, allow_infinite: bool = False) -> 
         raise ModelError(f"{what} has shape {array.shape}, but it needs shape {shape}.") from None
 
 
+def shaped(flat: Array, shape: Shape) -> Any:
+    """A value as users get it: a float for a scalar, else an array of their own."""
+    own = np.asarray(flat, dtype=float) + 0.0  # which also turns -0.0 into 0.0
+    return own.reshape(shape) if shape else float(own[0])
+
+
 def to_number(value: Any, what: str, *, allow_infinite: bool = False) -> float:
     if not isinstance(value, numbers.Real | np.ndarray) or np.asarray(value).size != 1:
         raise ModelTypeError(f"{what} must be a single number, not {type(value).__name__}.")

@@ -1,55 +1,34 @@
-"""The node of an expression graph, and the operators that users write."""
+"""The operators and methods that users write, on top of a plain node."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from lipopt._errors import ModelTypeError
 from lipopt._matrices import Array
+from lipopt.expr import graph, packing
 from lipopt.expr.data import Shape
-from lipopt.expr.ops.base import Op
+from lipopt.expr.display import latex, printing
+from lipopt.expr.node import Node
 
 if TYPE_CHECKING:
     from lipopt.expr.comparisons import Condition, Constraint
     from lipopt.expr.leaves import Parameter, Variable
     from lipopt.expr.subdifferential import Subdifferential
 
-# What a node depends on; a node has the largest of its arguments' values, or more.
-CONSTANT, PARAMETRIC, AFFINE, SMOOTH, KINKED = range(5)
-# Opens the label of a function that the user named, which must never be taken for an operator or an atom.
-USER_NAME = "user:"
 
-
-class Label(NamedTuple):
-    """How a node was written, for printing: an operator or atom, its operands, and its keyword options."""
-
-    name: str
-    operands: tuple[Any, ...]
-    options: tuple[tuple[str, str], ...] = ()
-
-
-class Expression:
+class Expression(Node):
     """A formula of variables, parameters and data. Operators and atoms build it; it never changes."""
 
-    __slots__ = ("_args", "_kind", "_label", "_op", "_positions", "_shape", "_size")
+    __slots__ = ()
+
+    _args: tuple[Expression, ...]
 
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
-
-    def __init__(
-        self, op: Op | None, args: tuple[Expression, ...], shape: Shape, kind: int, label: Label | None
-    ) -> None:
-        self._op = op
-        self._args = args
-        self._shape = shape
-        self._size = math.prod(shape) if shape else 1
-        self._kind = kind
-        self._label = label
-        self._positions: Array | None = None
 
     @property
     def shape(self) -> Shape:
@@ -82,9 +61,7 @@ class Expression:
 
     def subdifferential(self, x: Variable, epsilon: float = 0.0) -> Subdifferential:
         """The Clarke subdifferential by `x`, or Goldstein's set of all subgradients within `epsilon`."""
-        from lipopt.expr.subdifferential import subdifferential
-
-        return subdifferential(self, x, epsilon)
+        return oracle.subdifferential(self, x, epsilon)
 
     def to_sympy(self, symbols: Mapping[Any, Any] | None = None) -> Any:
         """The expression in SymPy: a SymPy expression for a scalar, else an array of them.
@@ -270,10 +247,13 @@ class Expression:
         return f"${latex.to_latex(self)}$"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return graph.unpack_one, (graph.pack([self]),)
+        return unpacked, (packing.pack([self]),)
+
+
+def unpacked(packed: packing.Packed) -> Expression:
+    return packing.unpack(packed, Expression)[0]
 
 
 # These build expressions, so they can load only now. The methods above reach them when called.
-from lipopt.expr import algebra, comparisons, dispatch, graph, oracle  # noqa: E402
+from lipopt.expr import algebra, comparisons, dispatch, oracle  # noqa: E402
 from lipopt.expr.atoms import elementwise, linear, reductions, smooth  # noqa: E402
-from lipopt.expr.display import latex, printing  # noqa: E402

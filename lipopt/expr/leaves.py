@@ -1,53 +1,35 @@
 """The leaves of an expression graph: variables, parameters and data."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt._matrices import Array, Matrix, to_dense
+from lipopt._matrices import Array
 from lipopt.expr import pandas_support
-from lipopt.expr.data import Shape, fit, to_shape
-from lipopt.expr.expression import AFFINE, CONSTANT, PARAMETRIC, Expression, Label
-
-_serials = itertools.count(1)
-
-
-def shaped(flat: Array, shape: Shape) -> Any:
-    """A value as users get it: a float for a scalar, else an array of their own."""
-    own = np.asarray(flat, dtype=float) + 0.0  # which also turns -0.0 into 0.0
-    return own.reshape(shape) if shape else float(own[0])
+from lipopt.expr.data import fit, shaped, to_shape
+from lipopt.expr.expression import Expression
+from lipopt.expr.node import AFFINE, PARAMETRIC, ConstantNode, NamedNode, VariableNode
 
 
-class Constant(Expression):
-    """Checked data. A sparse matrix stays sparse until something needs every entry."""
+class Constant(ConstantNode, Expression):
+    """Data, as an expression."""
 
-    __slots__ = ("_data",)
-
-    def __init__(self, data: Matrix, label: Label | None = None) -> None:
-        super().__init__(None, (), data.shape, CONSTANT, label)
-        self._data = data
-
-    def _flat(self) -> Array:
-        return to_dense(self._data).ravel()
+    __slots__ = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Constant, (self._data,)
 
 
-class Named(Expression):
+class Named(NamedNode, Expression):
     """A leaf with a name and a value that can be set."""
 
-    __slots__ = ("_name", "_serial", "_value")
+    __slots__ = ()
 
-    def __init__(self, shape: Any, kind: int, prefix: str, name: str | None, value: Any) -> None:
+    def __init__(self, shape: Any, kind: int, name: str | None, value: Any) -> None:
         if name is not None and not isinstance(name, str):
             raise ModelTypeError(f"A name must be a string, not {type(name).__name__}.")
-        super().__init__(None, (), to_shape(shape), kind, None)
-        self._serial = next(_serials)
-        self._name = f"{prefix}{self._serial}" if name is None else name
-        self._value: Array | None = None
+        super().__init__(to_shape(shape), kind, name)
         self.value = value
         pandas_support.enable_matmul()
 
@@ -64,12 +46,6 @@ class Named(Expression):
     def value(self, value: Any) -> None:
         self._value = None if value is None else fit(value, self._shape, f"The value of {self._name}")
 
-    def _flat(self) -> Array:
-        if self._value is None:
-            kind = type(self).__name__.lower()
-            raise ModelError(f"The {kind} {self._name} has no value. Set its .value first.")
-        return self._value.ravel()
-
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (type(self),), self.__getstate__()
 
@@ -80,16 +56,16 @@ class Parameter(Named):
     __slots__ = ()
 
     def __init__(self, shape: Any = (), *, name: str | None = None, value: Any = None) -> None:
-        super().__init__(shape, PARAMETRIC, "p", name, value)
+        super().__init__(shape, PARAMETRIC, name, value)
 
 
-class Variable(Named):
+class Variable(Named, VariableNode):
     """An unknown. `.value` is the start before a solve, and the solution after it.
 
     `bounds=(lower, upper)` takes numbers, arrays or None. No solver evaluates a point outside them.
     """
 
-    __slots__ = ("_lower", "_upper")
+    __slots__ = ()
 
     def __init__(
         self,
@@ -100,7 +76,7 @@ class Variable(Named):
         bounds: Any = None,
         nonneg: bool = False,
     ) -> None:
-        super().__init__(shape, AFFINE, "x", name, value)
+        super().__init__(shape, AFFINE, name, value)
         if bounds is None:
             bounds = (None, None)
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:

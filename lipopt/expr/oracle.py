@@ -9,11 +9,11 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.build import as_expression
-from lipopt.expr.compiler.program import Program
+from lipopt.expr.compiler.program import UNIT, Program
+from lipopt.expr.data import shaped
 from lipopt.expr.expression import Expression
-from lipopt.expr.leaves import Variable, shaped
-
-UNIT = np.ones(1)
+from lipopt.expr.leaves import Variable
+from lipopt.expr.subdifferential import Subdifferential, subdifferential_at
 
 
 def as_scalar(item: Any, what: str) -> Expression:
@@ -103,3 +103,9 @@ def subgradient(expression: Expression, x: Variable) -> Any:
     if not np.isfinite(value):
         gradient = np.full(oracle.size, np.nan)
     return shaped(np.zeros(x._size) if place is None else gradient[place], x._shape)
+
+
+def subdifferential(expression: Expression, x: Variable, epsilon: float) -> Subdifferential:
+    scalar = as_scalar(expression, "An expression with a subdifferential")
+    place_of(x, [])
+    return subdifferential_at(scalar, x, epsilon)

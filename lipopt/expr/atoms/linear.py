@@ -9,7 +9,8 @@ from lipopt._errors import ModelError
 from lipopt.expr import algebra, build
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_count
-from lipopt.expr.expression import Expression, Label
+from lipopt.expr.expression import Expression
+from lipopt.expr.node import Label
 from lipopt.expr.ops.linear import RunningSum, SparseMap
 
 

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, diagonal
 from lipopt.expr import algebra, build
-from lipopt.expr.expression import AFFINE, KINKED, Expression, Label
+from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
+from lipopt.expr.node import AFFINE, KINKED, Label
 from lipopt.expr.ops.kinks import Hinge
 from lipopt.expr.ops.linear import Combine, SparseMap, Window
 from lipopt.expr.ops.round import Euclidean

@@ -10,8 +10,9 @@ from lipopt.expr import algebra, build
 from lipopt.expr.atoms import linear, roots
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import plain_number
-from lipopt.expr.expression import Expression, Label
+from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
+from lipopt.expr.node import Label
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power, Shift
 
 

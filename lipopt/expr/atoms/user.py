@@ -8,7 +8,8 @@ import numpy as np
 from lipopt._errors import ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import build
-from lipopt.expr.expression import USER_NAME, Expression, Label
+from lipopt.expr.expression import Expression
+from lipopt.expr.node import USER_NAME, Label
 from lipopt.expr.ops.round import UserFunction
 from lipopt.expr.ops.smooth import Custom
 

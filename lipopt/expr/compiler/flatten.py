@@ -13,8 +13,7 @@ from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, diagonal, selection
 from lipopt.expr import graph
-from lipopt.expr.expression import AFFINE, Expression
-from lipopt.expr.leaves import Constant, Variable
+from lipopt.expr.node import AFFINE, ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Op
 from lipopt.expr.ops.linear import Linear, MatrixProduct, RunningSum, Triplets, Window
 from lipopt.expr.ops.smooth import Copy, Unary
@@ -31,7 +30,7 @@ COPY = Copy()
 class _Distinct(NamedTuple):
     """A node that computes something no earlier one does."""
 
-    node: Expression
+    node: Node
     args: list[int]
     matrix: int  # the matrix of a dense product, or -1
 
@@ -41,10 +40,10 @@ class Batch:
     """Uses of one op that do not depend on each other, and so run as one call."""
 
     op: Op
-    matrix: Expression | None
+    matrix: Node | None
     height: int  # rows of the argument table
     results: int  # results for each column
-    nodes: list[Expression] = field(default_factory=list)
+    nodes: list[Node] = field(default_factory=list)
     widths: list[int] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)  # of each use's result
     argument_starts: list[int] = field(default_factory=list)
@@ -72,18 +71,18 @@ def ranges(starts: Any, sizes: Any) -> Array:
     return np.repeat(np.asarray(starts, dtype=int) - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
-def _swept_arguments(node: Expression) -> Sequence[Expression]:
+def _swept_arguments(node: Node) -> Sequence[Node]:
     """The arguments that a sweep must compute. What holds no variable is computed once, beforehand."""
     if node._kind < AFFINE and not isinstance(node._op, Linear):
         return ()
     return node._args[1:] if isinstance(node._op, MatrixProduct) else node._args
 
 
-def _identity(node: Expression) -> Hashable:
-    return node._flat().tobytes() if isinstance(node, Constant) else id(node)
+def _identity(node: Node) -> Hashable:
+    return node._flat().tobytes() if isinstance(node, ConstantNode) else id(node)
 
 
-def _merge(roots: Sequence[Expression]) -> tuple[list[_Distinct], list[int]]:
+def _merge(roots: Sequence[Node]) -> tuple[list[_Distinct], list[int]]:
     """The distinct nodes, each after its arguments, and which of them each root is."""
     distinct: list[_Distinct] = []
     numbers: dict[Hashable, int] = {}
@@ -111,8 +110,8 @@ def _merge(roots: Sequence[Expression]) -> tuple[list[_Distinct], list[int]]:
 class Flattened:
     """The graph under `roots`, as inputs, batches in running order, and the linear maps between them."""
 
-    def __init__(self, roots: Sequence[Expression], variables: Sequence[Variable]) -> None:
-        self.inputs: list[Expression] = []  # computed from parameters before a sweep
+    def __init__(self, roots: Sequence[Node], variables: Sequence[VariableNode]) -> None:
+        self.inputs: list[Node] = []  # computed from parameters before a sweep
         self._input_starts: list[int] = []
         self._batches: dict[Hashable, tuple[int, Batch]] = {}
         self._scalars: list[Triplets] = []
@@ -199,13 +198,13 @@ class Flattened:
             terms_of.append(terms)
         return start_of
 
-    def _add_leaf(self, node: Expression) -> tuple[int, int]:
+    def _add_leaf(self, node: Node) -> tuple[int, int]:
         """The start and the linear depth of a variable, a constant or an input."""
-        if isinstance(node, Variable):
+        if isinstance(node, VariableNode):
             return self._variable_starts[id(node)], 0
         if not node._size:
             return ONE, 0
-        if isinstance(node, Constant):
+        if isinstance(node, ConstantNode):
             start, values = self._allocate(node._size, 1), node._flat()
             self._add_rows(
                 start, [(0, ONE, values[0]) if values.size == 1 else (np.arange(values.size), ONE, values)]

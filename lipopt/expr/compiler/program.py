@@ -14,8 +14,7 @@ from lipopt._matrices import EPS, Array, Matrix, finite, with_entries
 from lipopt.expr import graph
 from lipopt.expr.compiler.flatten import Flattened
 from lipopt.expr.compiler.gather import Gather
-from lipopt.expr.expression import Expression
-from lipopt.expr.leaves import Constant, Variable
+from lipopt.expr.node import ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 
@@ -25,6 +24,7 @@ TIE_SCREEN = 1e-13
 # The relative distance from which the limit of the gradient is taken where a derivative is infinite.
 NUDGE = 1e-11
 TANGENT_SEED = 2019
+UNIT = np.ones(1)  # the seed of a reverse sweep from a single output
 
 
 class Step(NamedTuple):
@@ -84,7 +84,7 @@ class Program:
     """
 
     def __init__(
-        self, roots: Sequence[Expression], variables: Sequence[Variable], *, families: bool = True
+        self, roots: Sequence[Node], variables: Sequence[VariableNode], *, families: bool = True
     ) -> None:
         self.recursive = False
         flat = Flattened(roots, variables)
@@ -96,12 +96,12 @@ class Program:
         self.origins = [batch.nodes for batch in flat.batches]  # the nodes that each step computes
         self.inputs = np.zeros(sum(node._size for node in flat.inputs))
         self.steps: list[Step] = []
-        self._parameter_matrices: dict[int, Expression] = {}
+        self._parameter_matrices: dict[int, Node] = {}
         coefficients = abs(matrix) @ np.ones(matrix.shape[1]) + np.abs(finite(offset))
         row, column = 0, self.n + self.inputs.size
         for batch in flat.batches:
             op = batch.op if isinstance(batch.op, Columnwise) else Accumulate()
-            if isinstance(batch.matrix, Constant):
+            if isinstance(batch.matrix, ConstantNode):
                 op = LeftProduct(batch.matrix._data.reshape(-1, batch.height))
             elif batch.matrix is not None:
                 self._parameter_matrices[len(self.steps)] = batch.matrix

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lipopt._matrices import is_dense
+from lipopt.expr import graph
 from lipopt.expr.display import printing
 from lipopt.expr.display.printing import (
     ATOM,
@@ -21,8 +22,7 @@ from lipopt.expr.display.printing import (
     fenced,
     joined,
 )
-from lipopt.expr.expression import USER_NAME, Expression, Label
-from lipopt.expr.leaves import Constant, Named
+from lipopt.expr.node import USER_NAME, ConstantNode, Label, NamedNode, Node
 
 # Longer source is cut. It typesets to a few lines, and nests less deeply than TeX's limit of 255 groups.
 MAX_SOURCE = 1200
@@ -100,15 +100,15 @@ def _number_layout(value: float) -> tuple[int, list[Token]]:
     return PRODUCT if "^" in source else SIGN if value < 0 else ATOM, [source]
 
 
-def _data(item: Constant) -> tuple[int, list[Token]]:
+def _data(item: ConstantNode) -> tuple[int, list[Token]]:
     if not item._shape:
-        return _number_layout(item.value)
-    if item.ndim > 2 or not 0 < item._size <= MAX_ENTRIES:
+        return _number_layout(graph.value_of(item))
+    if len(item._shape) > 2 or not 0 < item._size <= MAX_ENTRIES:
         kind = "array" if is_dense(item._data) else "sparse"
         sides = r" \times ".join(map(str, item._shape))
         return ATOM, [rf"\left[\text{{{kind} }}{sides}\right]"]
-    rows = [[_number(entry) for entry in row] for row in np.atleast_2d(item.value)]
-    if item.ndim == 1:
+    rows = [[_number(entry) for entry in row] for row in np.atleast_2d(graph.value_of(item))]
+    if len(item._shape) == 1:
         return ATOM, [rf"\left[{', '.join(rows[0])}\right]"]
     return ATOM, [r"\begin{bmatrix}" + r" \\ ".join(map(" & ".join, rows)) + r"\end{bmatrix}"]
 
@@ -134,7 +134,7 @@ def _operator(shown: Label) -> tuple[int, list[Token]] | None:
     if shown.name == "[]":
         base: list[Token] = [(first, ATOM)]
         below = f"_{{{_setting(printing.subscript(last))}}}"
-        return ATOM, [*(base if isinstance(first, Named) else fenced("{", base, "}")), below]
+        return ATOM, [*(base if isinstance(first, NamedNode) else fenced("{", base, "}")), below]
     return None
 
 
@@ -158,18 +158,18 @@ def _call(shown: Label) -> tuple[int, list[Token]]:
 
 
 def _layout(item: Any) -> tuple[int, list[Token]]:
-    if isinstance(item, Named):
+    if isinstance(item, NamedNode):
         return ATOM, [_name(item._name)]
-    if isinstance(item, Constant):
+    if isinstance(item, ConstantNode):
         return _data(item)
     if isinstance(item, float | int):
         return _number_layout(item)
-    if not isinstance(item, Expression):
+    if not isinstance(item, Node):
         return ATOM, [_setting(str(item))]
     assert item._label is not None
     return _operator(item._label) or _call(item._label)
 
 
-def to_latex(root: Expression) -> str:
+def to_latex(root: Node) -> str:
     """The formula as LaTeX for math mode, without the dollars. It is balanced even when it is cut."""
     return printing.render(root, _layout, ROUND, MAX_SOURCE, r" \dots ")

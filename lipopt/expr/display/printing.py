@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lipopt._matrices import is_dense
-from lipopt.expr.expression import USER_NAME, Expression, Label
-from lipopt.expr.leaves import Constant, Named
+from lipopt.expr import graph
+from lipopt.expr.node import USER_NAME, ConstantNode, Label, NamedNode, Node
 
 # Longer formulas are cut. A graph with shared parts can have a formula of exponential length.
 MAX_CHARACTERS = 600
@@ -48,7 +48,7 @@ Layout = Callable[[Any], tuple[int, list[Token]]]
 
 def written(item: Any) -> Any:
     """The node as the user wrote it, past the reshapes and broadcasts that have no label."""
-    while isinstance(item, Expression) and item._label is None and item._args:
+    while isinstance(item, Node) and item._label is None and item._args:
         item = item._args[0]
     return item
 
@@ -94,7 +94,7 @@ def infix(shown: Label, symbol: str) -> tuple[int, list[Token]]:
     left, right = shown.operands
     if shown.name == "**":
         return binding, [(left, ATOM), symbol, (right, SIGN)]
-    if binding == LOGIC and isinstance(inner := written(left), Expression) and inner._label is not None:
+    if binding == LOGIC and isinstance(inner := written(left), Node) and inner._label is not None:
         return binding, [(left, binding + (inner._label.name != shown.name)), symbol, (right, binding + 1)]
     return binding, [(left, binding), symbol, (right, binding + (shown.name != "+"))]
 
@@ -126,18 +126,18 @@ def _listed(data: Any) -> str:
 
 
 def _layout(item: Any) -> tuple[int, list[Token]]:
-    if isinstance(item, Named):
+    if isinstance(item, NamedNode):
         return ATOM, [item._name]
-    if isinstance(item, Constant):
+    if isinstance(item, ConstantNode):
         if not 0 < item._size <= MAX_ENTRIES:
             kind = "array" if is_dense(item._data) else "sparse"
             return ATOM, [f"<{kind} {'x'.join(map(str, item._shape))}>"]
-        item = np.asarray(item.value).tolist()
+        item = np.asarray(graph.value_of(item)).tolist()
         if isinstance(item, list):
             return ATOM, [_listed(item)]
     if isinstance(item, float | int):
         return SIGN if item < 0 else ATOM, [number(item)]
-    if not isinstance(item, Expression):
+    if not isinstance(item, Node):
         return ATOM, [str(item)]
     shown = item._label
     assert shown is not None
@@ -154,5 +154,5 @@ def _layout(item: Any) -> tuple[int, list[Token]]:
     return ATOM, [shown.name.removeprefix(USER_NAME), *fenced("(", [*joined(shown.operands), *options], ")")]
 
 
-def to_text(root: Expression) -> str:
+def to_text(root: Node) -> str:
     return render(root, _layout, ("(", ")"), MAX_CHARACTERS, " ...")

@@ -11,8 +11,7 @@ import sympy
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import graph
-from lipopt.expr.expression import Expression
-from lipopt.expr.leaves import Constant, Named
+from lipopt.expr.node import ConstantNode, NamedNode, Node
 from lipopt.expr.ops import kinks, linear, round, smooth
 
 # The float nearest to a fraction with a denominator up to this is written as that fraction.
@@ -144,16 +143,16 @@ def _chosen(symbols: Mapping[Any, Any]) -> dict[tuple[int, int], Any]:
         if not isinstance(symbol, sympy.Expr):
             raise ModelTypeError(f"The key {symbol!r} is no SymPy symbol. Make one with sympy.Symbol.")
         entry = 0
-        if isinstance(leaf, Expression) and leaf._size == 1:
+        if isinstance(leaf, Node) and leaf._size == 1:
             while isinstance(op := leaf._op, linear.Window):
                 leaf, entry = leaf._args[0], entry + op.first
-        elif isinstance(leaf, Expression):
+        elif isinstance(leaf, Node):
             raise ModelError(f"{symbol} stands for one number, but {leaf} has shape {leaf._shape}. Index it.")
         chosen[id(leaf), entry] = symbol
     return chosen
 
 
-def _symbols(leaf: Named, chosen: Mapping[tuple[int, int], Any], taken: set[Any]) -> Entries:
+def _symbols(leaf: NamedNode, chosen: Mapping[tuple[int, int], Any], taken: set[Any]) -> Entries:
     entries = []
     for entry, place in enumerate(np.ndindex(leaf._shape)):
         symbol = chosen.get((id(leaf), entry))
@@ -168,7 +167,7 @@ def _symbols(leaf: Named, chosen: Mapping[tuple[int, int], Any], taken: set[Any]
     return entries
 
 
-def _culprit(node: Expression, order: list[Expression]) -> Expression:
+def _culprit(node: Node, order: list[Node]) -> Node:
     """The nearest call of an atom that `node` is a part of."""
     for later in order:
         called = node._label is not None and node._label.name not in ("-", "+", "*", "negative")
@@ -177,14 +176,14 @@ def _culprit(node: Expression, order: list[Expression]) -> Expression:
     return node
 
 
-def to_sympy(root: Expression, symbols: Mapping[Any, Any]) -> Any:
+def to_sympy(root: Node, symbols: Mapping[Any, Any]) -> Any:
     chosen, order = _chosen(symbols), graph.ordered([root])
     taken = set(chosen.values())
     values: dict[int, Entries] = {}
     for node in order:
-        if isinstance(node, Named):
+        if isinstance(node, NamedNode):
             values[id(node)] = _symbols(node, chosen, taken)
-        elif isinstance(node, Constant):
+        elif isinstance(node, ConstantNode):
             values[id(node)] = [_number(value) for value in node._flat().tolist()]
         else:
             try:

@@ -3,9 +3,8 @@
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.expr.compiler.program import Program
+from lipopt.expr.compiler.program import UNIT, Program
 from lipopt.expr.ops.products import LeftProduct
-from lipopt.expr.oracle import UNIT
 from lipopt.expr.subdifferential import hull
 
 SEED = 1975

@@ -4,19 +4,18 @@ from collections.abc import Sequence
 
 from lipopt.expr import graph
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.expression import AFFINE, PARAMETRIC, Expression
-from lipopt.expr.leaves import Parameter, Variable
+from lipopt.expr.node import AFFINE, PARAMETRIC, NamedNode, Node, VariableNode
 
 
-def restricted(roots: Sequence[Expression], free: Sequence[Variable]) -> Program:
+def restricted(roots: Sequence[Node], free: Sequence[VariableNode]) -> Program:
     """The bound program of `roots` over the variables `free` alone."""
     kept = set(map(id, free))
-    copies: dict[int, Expression] = {}
+    copies: dict[int, Node] = {}
     for node in graph.ordered(roots):
-        if isinstance(node, Variable) and id(node) not in kept:
-            copies[id(node)] = Parameter(node._shape, value=node._flat().reshape(node._shape))
+        if isinstance(node, VariableNode) and id(node) not in kept:
+            copies[id(node)] = NamedNode(node._shape, PARAMETRIC, value=node._flat())
         elif any(id(arg) in copies for arg in node._args):
             args = tuple(copies.get(id(arg), arg) for arg in node._args)
             kind = node._kind if any(arg._kind >= AFFINE for arg in args) else PARAMETRIC
-            copies[id(node)] = Expression(node._op, args, node._shape, kind, None)
+            copies[id(node)] = Node(node._op, args, node._shape, kind, None)
     return Program([copies.get(id(root), root) for root in roots], free).bound()

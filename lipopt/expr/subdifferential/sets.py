@@ -7,10 +7,8 @@ import numpy as np
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import NUDGE, Program
-from lipopt.expr.data import Shape, to_array, to_number
-from lipopt.expr.expression import Expression
-from lipopt.expr.leaves import Variable, shaped
-from lipopt.expr.oracle import as_scalar, place_of
+from lipopt.expr.data import Shape, shaped, to_array, to_number
+from lipopt.expr.node import Node, VariableNode
 from lipopt.expr.subdifferential import hull
 from lipopt.expr.subdifferential.branches import TieModel, Unlisted
 from lipopt.expr.subdifferential.probing import Probe
@@ -121,9 +119,8 @@ def _clarke(program: Program, x: Array, ties: Ties, noise: float) -> tuple[Array
 
 
 @np.errstate(all="ignore")
-def subdifferential(expression: Expression, x: Variable, epsilon: float = 0.0) -> Subdifferential:
-    scalar = as_scalar(expression, "An expression with a subdifferential")
-    place_of(x, [])
+def subdifferential_at(scalar: Node, x: VariableNode, epsilon: float) -> Subdifferential:
+    """The set of a scalar node by `x`, at the values of the variables."""
     radius, point = _distance(epsilon, "epsilon"), x._flat().copy()
     program = restricted([scalar], [x])
     ties = Ties(program, point)

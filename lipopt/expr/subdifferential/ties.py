@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipopt._matrices import Array, finite
-from lipopt.expr.compiler.program import Program, Sweep
+from lipopt.expr.compiler.program import UNIT, Program, Sweep
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import JUMP, Hinge, Kink, Ranked, SumLargest, Where
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 from lipopt.expr.ops.round import Euclidean, PNorm, Spectral, UserFunction
 from lipopt.expr.ops.smooth import Copy, Divide, Multiply
-from lipopt.expr.oracle import UNIT
 
 
 class Tie(NamedTuple):
