@@ -1,11 +1,13 @@
 """Where a model meets a solver."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal, Never
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lipopt import _explain, _start
 from lipopt._errors import ModelTypeError, OptionError
@@ -22,13 +24,22 @@ from lipopt.expr.oracle import as_scalar
 from lipopt.local.structure import structure_of
 from lipopt.solvers.multistart import multistart, sample_starts
 from lipopt.solvers.options import Options, parse_options
-from lipopt.solvers.result import Result, Status
+from lipopt.solvers.result import Iterate, Result, Status
 from lipopt.solvers.run import NotFinite, Outcome, run
 from lipopt.solvers.task import Task
 
 __all__ = ["Maximize", "Minimize", "Problem", "minimize"]
 
 _SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
+
+Method = Literal["auto", "nqsn", "steepest"]
+Starts = int | Iterable[ArrayLike | Mapping[Variable, ArrayLike]]
+
+
+def _keywords(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
+    """The options among a call's arguments. Unknown ones are kept, for the error that names the nearest."""
+    named = {name: value for name, value in arguments.items() if name not in (*others, "unknown")}
+    return named | arguments["unknown"]
 
 
 class _Objective:
@@ -52,13 +63,29 @@ class _Objective:
 
 
 class Minimize(_Objective):
-    """The aim of making a scalar expression as small as possible."""
+    """The aim of making an expression as small as possible.
+
+    Args:
+        expr: A scalar expression.
+
+    Example:
+        >>> lo.Minimize(lo.norm1(lo.Variable(3, name="x")))
+        minimize norm1(x)
+    """
 
     _sign = 1.0
 
 
 class Maximize(_Objective):
-    """The aim of making a scalar expression as large as possible."""
+    """The aim of making an expression as large as possible.
+
+    Args:
+        expr: A scalar expression.
+
+    Example:
+        >>> lo.Maximize(lo.min(lo.Variable(3, name="x")))
+        maximize min(x)
+    """
 
     _sign = -1.0
 
@@ -87,7 +114,22 @@ def _checked_constraints(constraints: Any) -> tuple[Constraint, ...]:
 
 
 class Problem:
-    """An objective and its constraints. It is compiled at the first solve, and never again."""
+    """An objective and its constraints. It is compiled at the first solve, and never again.
+
+    Args:
+        objective: `Minimize(expr)` or `Maximize(expr)`.
+        constraints: Comparisons made with `<=`, `>=` or `==`.
+
+    Attributes:
+        value, status: The objective's value and the status of the last solve, or None before one.
+
+    Example:
+        >>> x = lo.Variable(2)
+        >>> problem = lo.Problem(lo.Maximize(lo.min(x)), [x[0] + 2 * x[1] <= 6])
+        >>> result = problem.solve()
+        >>> problem.status, round(problem.value, 4)
+        ('stationary', 2.0)
+    """
 
     def __init__(self, objective: Minimize | Maximize, constraints: Iterable[Constraint] = ()) -> None:
         if not isinstance(objective, _Objective):
@@ -122,15 +164,68 @@ class Problem:
         return list(self._leaves[0])
 
     def parameters(self) -> list[Parameter]:
+        """The parameters in the order they were created."""
         return list(self._leaves[1])
 
-    def solve(self, **options: Any) -> Result:
+    def solve(
+        self,
+        *,
+        method: Method | None = None,
+        tol: float | None = None,
+        max_iter: float | None = None,
+        max_eval: float | None = None,
+        time_limit: float | None = None,
+        callback: Callable[[Iterate], object] | None = None,
+        verbose: bool | None = None,
+        keep_iterates: bool | None = None,
+        starts: Starts | None = None,
+        seed: int | np.random.Generator | None = None,
+        executor: Executor | None = None,
+        memory: int | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        c1: float | None = None,
+        c2: float | None = None,
+        **unknown: Never,
+    ) -> Result:
         """Solve from the variables' values, and leave the best point found in them.
 
-        The options are `method`, `tol`, `max_iter`, `max_eval`, `time_limit`, `callback`, `verbose`,
-        `keep_iterates`, `starts`, `seed`, `executor`, `memory`, and the paper's `epsilon`, `delta`, `c1`
-        and `c2`.
+        None stands for any option's default.
+
+        Args:
+            method: "auto" (the default) uses the model's structure. "nqsn" is the paper's method on sampled
+                subgradients, and "steepest" is that with B = I. Those two refuse constraints and bounds.
+            tol: The relative accuracy of the value that "auto" aims for. The default is 1e-8.
+            max_iter: The limit on iterations. The default grows with the number of unknowns.
+            max_eval: The limit on evaluations of the model.
+            time_limit: The limit in seconds, for all starts together.
+            callback: Gets an `Iterate` after each iteration. Returning True or raising StopIteration stops
+                the run.
+            verbose: Whether to print a table of iterations, or a progress bar for a multistart.
+            keep_iterates: Whether the history keeps each x. By default it does up to 20 unknowns.
+            starts: How many starts to run from, or a list of them, each a flat vector or a dict from
+                variables to values. The result is the best feasible run.
+            seed: Seeds the random starts. The default is 0.
+            executor: Runs the starts in parallel. The answer is the same without one.
+            memory: The pairs kept by the limited-memory metric. The default follows from the size.
+            epsilon, delta: The sampling radius, and the length at which a vector counts as short. Both are
+                1e-6 in the paper's methods; "auto" chooses them from the model's scales.
+            c1, c2: The line search's constants for decrease and curvature, by default 1e-4 and 0.9.
+
+        Returns:
+            A `Result`. The problem's `value` and `status` are set too, and each constraint's `dual_value`.
+
+        Raises:
+            OptionError: An option is unknown, or has a value that it cannot take.
+            DomainError: The model is not finite at the start.
+
+        Example:
+            >>> x = lo.Variable(2, value=[3, -3])
+            >>> result = lo.Problem(lo.Minimize(lo.norm1(abs(x) - 1))).solve(time_limit=60)
+            >>> result.status, abs(x.value).round(4)
+            ('stationary', array([1., 1.]))
         """
+        options = _keywords(locals(), "self")
         started, settings = time.perf_counter(), parse_options(options)
         lowered = self._lowered
         task = lowered.task()
@@ -219,11 +314,45 @@ class Problem:
         return r"$\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}$"
 
 
-def minimize(fun: Callable[[Array], Any], x0: Any, *, bounds: Any = None, **options: Any) -> Result:
-    """Minimise a plain function, where `fun(x)` returns `(value, subgradient)` and `x` is shaped like `x0`.
+def minimize(
+    fun: Callable[[Array], Any],
+    x0: Any,
+    *,
+    bounds: Any = None,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_iter: float | None = None,
+    max_eval: float | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+    verbose: bool | None = None,
+    keep_iterates: bool | None = None,
+    starts: Starts | None = None,
+    seed: int | np.random.Generator | None = None,
+    executor: Executor | None = None,
+    memory: int | None = None,
+    epsilon: float | None = None,
+    delta: float | None = None,
+    c1: float | None = None,
+    c2: float | None = None,
+    **unknown: Never,
+) -> Result:
+    """Minimise a plain function. All keywords but `bounds` are those of `Problem.solve`.
 
-    `bounds=(lower, upper)` is as for a Variable, and the options are those of `Problem.solve`.
+    Args:
+        fun: Gets an array shaped like `x0`, and returns `(value, subgradient)`.
+        x0: The start.
+        bounds: `(lower, upper)`, each a number, an array or None.
+
+    Returns:
+        A `Result`, whose `x` is flat.
+
+    Example:
+        >>> result = lo.minimize(lambda x: (np.abs(x - 2).sum(), np.sign(x - 2)), [0.0, 5.0])
+        >>> result.status, result.x.round(4)
+        ('stationary', array([2., 2.]))
     """
+    options = _keywords(locals(), "fun", "x0", "bounds")
     start = np.atleast_1d(to_array(x0, "x0"))
     x = Variable(start.shape, name="x", value=start, bounds=bounds)
     return Problem(Minimize(function(fun, x))).solve(**options)

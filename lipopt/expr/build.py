@@ -70,7 +70,19 @@ def not_a_number(comparison: object) -> ModelTypeError:
 
 
 def as_expression(item: Any) -> Expression:
-    """`item` as an expression. Data is checked and copied, and a list that holds expressions is stacked."""
+    """`item` as an expression. Every atom does this to its arguments.
+
+    Args:
+        item: An expression, data, or a list that holds expressions.
+
+    Returns:
+        The expression itself, a checked copy of the data, or the list stacked along a new first axis.
+
+    Example:
+        >>> x = lo.Variable(value=2)
+        >>> lo.as_expression([x, 3 * x, 1]).value
+        array([2., 6., 1.])
+    """
     if isinstance(item, Expression):
         return item
     if (number := plain_number(item)) is not None:

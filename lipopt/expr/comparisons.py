@@ -160,7 +160,20 @@ class Comparison(Condition):
 
 
 class Constraint(Comparison):
-    """Made by `<=`, `>=` and `==`. After a solve, `.dual_value` holds its multiplier, with CVXPY's signs."""
+    """Made by `<=`, `>=` and `==`, entry by entry, with NumPy's broadcasting.
+
+    Attributes:
+        dual_value: The multiplier after a successful solve, with CVXPY's signs. Otherwise None.
+
+    Example:
+        >>> x = lo.Variable(value=0)
+        >>> floor = x >= 3
+        >>> floor.violation()
+        3.0
+        >>> result = lo.Problem(lo.Minimize(2 * abs(x)), [floor]).solve()
+        >>> round(floor.dual_value, 4)
+        2.0
+    """
 
     dual_value: Any = None
 

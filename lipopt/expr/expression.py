@@ -21,7 +21,17 @@ if TYPE_CHECKING:
 
 
 class Expression(Node):
-    """A formula of variables, parameters and data. Operators and atoms build it; it never changes."""
+    """A formula of variables, parameters and data. Operators and atoms build it; it never changes.
+
+    Operators, indexing, broadcasting and methods mean what they do for a NumPy array, and NumPy's own
+    functions take it too. `<=`, `>=` and `==` make a `Constraint`.
+
+    Example:
+        >>> x = lo.Variable(3, name="x", value=[1, -2, 3])
+        >>> f = np.abs(x[1:] - x[0]).sum()
+        >>> f, f.value
+        (sum(abs(x[1:] - x[0])), 5.0)
+    """
 
     __slots__ = ()
 
@@ -56,18 +66,53 @@ class Expression(Node):
         return graph.leaves_of([self])[1]
 
     def subgradient(self, x: Variable) -> Any:
-        """A Clarke subgradient of this scalar expression at the variables' values, shaped like `x`."""
+        """A Clarke subgradient of this scalar expression at the variables' values.
+
+        It compiles the expression at each call. For many points, use `lo.compile`.
+
+        Args:
+            x: The variable to differentiate by.
+
+        Returns:
+            A float or an array shaped like `x`. It is NaN where the value is not finite.
+
+        Example:
+            >>> x = lo.Variable(2, value=[3, -1])
+            >>> lo.norm1(x).subgradient(x)
+            array([ 1., -1.])
+        """
         return oracle.subgradient(self, x)
 
     def subdifferential(self, x: Variable, epsilon: float = 0.0) -> Subdifferential:
-        """The Clarke subdifferential by `x`, or Goldstein's set of all subgradients within `epsilon`."""
+        """The Clarke subdifferential of this scalar expression at the variables' values.
+
+        Args:
+            x: The variable to differentiate by. The others are held at their values.
+            epsilon: If positive, the result is Goldstein's set of all subgradients within this distance.
+
+        Returns:
+            The set, as a `Subdifferential`.
+
+        Example:
+            >>> x = lo.Variable(value=0)
+            >>> sorted(abs(x).subdifferential(x).vertices.tolist())
+            [[-1.0], [1.0]]
+        """
         return oracle.subdifferential(self, x, epsilon)
 
     def to_sympy(self, symbols: Mapping[Any, Any] | None = None) -> Any:
-        """The expression in SymPy: a SymPy expression for a scalar, else an array of them.
+        """The expression in SymPy.
 
-        `symbols` maps SymPy symbols to variables, parameters or their entries, as `from_sympy` returns it.
-        Any other gets a real symbol of its own name, such as x, x_0 or X_0_1.
+        Args:
+            symbols: Maps SymPy symbols to variables, parameters or their entries, as `from_sympy` returns
+                it. Any other gets a real symbol of its own name, such as x, x_0 or X_0_1.
+
+        Returns:
+            A SymPy expression for a scalar, else an array of them.
+
+        Example:
+            >>> lo.norm1(lo.Variable(2, name="x")).to_sympy()
+            Abs(x_0) + Abs(x_1)
         """
         from lipopt.expr.display.symbolic import to_sympy
 

@@ -51,7 +51,20 @@ class Named(NamedNode, Expression):
 
 
 class Parameter(Named):
-    """Data that can change between solves. Setting `.value` recompiles nothing."""
+    """Data that can change between solves. Setting `.value` recompiles nothing.
+
+    Args:
+        shape: A whole number or a tuple of them. The default is a scalar.
+        name: How it is printed.
+        value: Its value, broadcast to the shape. It may be set later, but before a solve.
+
+    Example:
+        >>> price = lo.Parameter(value=2)
+        >>> cost = price * 10
+        >>> price.value = 3
+        >>> cost.value
+        30.0
+    """
 
     __slots__ = ()
 
@@ -62,7 +75,17 @@ class Parameter(Named):
 class Variable(Named, VariableNode):
     """An unknown. `.value` is the start before a solve, and the solution after it.
 
-    `bounds=(lower, upper)` takes numbers, arrays or None. No solver evaluates a point outside them.
+    Args:
+        shape: A whole number or a tuple of them. The default is a scalar.
+        name: How it is printed.
+        value: The start, broadcast to the shape. Without one, the solver chooses.
+        bounds: `(lower, upper)`, each a number, an array or None. No solver evaluates a point outside them.
+        nonneg: Whether zero is a lower bound.
+
+    Example:
+        >>> x = lo.Variable(2, name="x", value=0.5, bounds=(0, [1, None]))
+        >>> x.value, x.bounds[1]
+        (array([0.5, 0.5]), array([ 1., inf]))
     """
 
     __slots__ = ()

@@ -45,9 +45,20 @@ def place_of(x: Variable, variables: Sequence[Variable]) -> slice | None:
 
 
 class Oracle:
-    """`oracle(z)` is `(value, subgradient)`, where `z` holds `.variables` flat, in the order of creation.
+    """A compiled scalar expression, as `lo.compile` returns it.
 
-    It follows the parameters' values, and never reads or sets the variables'.
+    `oracle(z)` is `(value, subgradient)`, where `z` holds `.variables` flat, in the order of creation. It
+    follows the parameters' values, and never reads or sets the variables'. The subgradient is a new array.
+
+    Args:
+        expression: A scalar expression.
+
+    Example:
+        >>> x, weight = lo.Variable(2), lo.Parameter(value=1)
+        >>> oracle = lo.Oracle(weight * lo.norm1(x))
+        >>> weight.value = 2
+        >>> oracle([3, -1])
+        (8.0, array([ 2., -2.]))
     """
 
     def __init__(self, expression: Any) -> None:
@@ -58,6 +69,7 @@ class Oracle:
 
     @property
     def variables(self) -> list[Variable]:
+        """The variables, in the order that the flat vector holds them."""
         return list(self._variables)
 
     @property
@@ -92,7 +104,19 @@ class Oracle:
 
 
 def compile(expression: Any) -> Oracle:
-    """Compile a scalar expression to a function that returns its value and a Clarke subgradient."""
+    """Compile an expression to a function that returns its value and a Clarke subgradient.
+
+    Args:
+        expression: A scalar expression.
+
+    Returns:
+        An `Oracle`, which `scipy.optimize.minimize(oracle, z0, jac=True)` also takes.
+
+    Example:
+        >>> oracle = lo.compile(lo.max(lo.Variable(3)))
+        >>> oracle([1, 5, 2])
+        (5.0, array([0., 1., 0.]))
+    """
     return Oracle(expression)
 
 

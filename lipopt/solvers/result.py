@@ -13,7 +13,14 @@ from lipopt._matrices import Array
 
 
 class Status(StrEnum):
-    """Why a run ended. Only `stationary` is a success."""
+    """Why a run ended. Only `stationary` is a success. Each status compares equal to its string.
+
+    Example:
+        >>> x = lo.Variable(value=5)
+        >>> result = lo.Problem(lo.Minimize(abs(x))).solve()
+        >>> result.status is lo.Status.STATIONARY, result.status == "stationary"
+        (True, True)
+    """
 
     STATIONARY = "stationary"
     STALLED = "stalled"
@@ -47,14 +54,31 @@ MESSAGES = {
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """One row of the history, and what a callback gets. Row 0 is the start."""
+    """One row of the history, and what a callback gets. Row 0 is the start.
+
+    Attributes:
+        nit, nfev, time: The iterations, evaluations and seconds so far.
+        fun: The objective's value.
+        step: The length of the step that led here.
+        stationarity: The length of the vector that gave the step's direction.
+        epsilon: The radius that this vector was drawn from.
+        pieces: The subgradients in the bundle, or the active pieces that shared weight.
+        violation: The most that any constraint is broken by.
+        x: The flat point. In the history it is None unless the iterates are kept.
+
+    Example:
+        >>> x = lo.Variable(value=5)
+        >>> start = lo.Problem(lo.Minimize(abs(x - 1))).solve().history[0]
+        >>> start.fun, start.x
+        (4.0, array([5.]))
+    """
 
     nit: int
     fun: float
-    step: float  # the length of the step that led here
-    stationarity: float  # the length of the vector v that gave its direction
-    epsilon: float  # the radius that v was drawn from
-    pieces: int  # the subgradients in the bundle, or the active pieces that shared weight
+    step: float
+    stationarity: float
+    epsilon: float
+    pieces: int
     violation: float
     nfev: int
     time: float
@@ -84,7 +108,27 @@ class History(list[Iterate]):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of a solve. `x` is the best point found, with the variables flat in order of creation."""
+    """The outcome of a solve.
+
+    Attributes:
+        x: The best point found, with the variables flat in order of creation.
+        fun: The objective's value there.
+        success, status, message: Whether the point is stationary, why the run ended, and what to do next.
+        stationarity: The length of the shortest vector found in the epsilon-subdifferential.
+        epsilon: The radius that `stationarity` holds for.
+        violation: The most that any constraint is broken by.
+        nit, nfev, time: The iterations, evaluations and seconds taken.
+        history: An `Iterate` for the start and for each iteration. `history["fun"]` is one column.
+        method: The method that ran.
+        qp_counts: How many direction QPs each QP solver solved.
+        runs: After a multistart, each start's `Result`, or the exception that ended it.
+
+    Example:
+        >>> x = lo.Variable()
+        >>> result = lo.Problem(lo.Minimize(lo.norm1(x - [1, 2, 7]))).solve()
+        >>> result.success, result.x.round(4), round(result.fun, 4)
+        (True, array([2.]), 6.0)
+    """
 
     x: Array
     fun: float
@@ -92,14 +136,14 @@ class Result:
     message: str
     nit: int
     nfev: int
-    stationarity: float  # the length of the shortest vector found in the epsilon-subdifferential
+    stationarity: float
     epsilon: float
-    violation: float  # the most that any constraint is broken by
+    violation: float
     time: float
     history: History
     method: str
-    qp_counts: dict[str, int]  # how many direction QPs each QP solver solved
-    runs: Sequence[Any] = ()  # after a multistart: each start's Result, or the exception that ended it
+    qp_counts: dict[str, int]
+    runs: Sequence[Any] = ()
     _activity: Callable[[], str] | None = field(default=None)
 
     @property

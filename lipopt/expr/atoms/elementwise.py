@@ -19,7 +19,7 @@ ABS, POS, NEG, MAX = Hinge(-1.0, 1.0), Hinge(0.0, 1.0), Hinge(-1.0, 0.0), Ranked
 
 
 def abs(x: Any) -> Expression:
-    """The absolute value of each entry."""
+    """|x|, the absolute value of each entry."""
     return build.elementwise(ABS, "abs", x)
 
 
@@ -58,13 +58,13 @@ def _largest(args: list[Expression], name: str) -> Expression:
 
 
 def maximum(*args: Any) -> Expression:
-    """The largest of the arguments, entry by entry."""
+    """max(a, b, ...), the largest of the arguments, entry by entry. They broadcast."""
     operands = _operands("maximum", args)
     return labelled(_largest(operands, "maximum"), label("maximum", *operands))
 
 
 def minimum(*args: Any) -> Expression:
-    """The smallest of the arguments, entry by entry."""
+    """min(a, b, ...), the smallest of the arguments, entry by entry. They broadcast."""
     operands = _operands("minimum", args)
     return labelled(-_largest([-x for x in operands], "minimum"), label("minimum", *operands))
 
@@ -85,7 +85,7 @@ def _limited(
 
 
 def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
-    """`x` limited to [lower, upper]. A side is open where it is None or infinite."""
+    """min(max(x, lower), upper) of each entry. A side is open where it is None or infinite."""
     x = as_expression(x)
     raised, lower = _limited(x, lower, -np.inf, maximum)
     result, upper = _limited(raised, upper, np.inf, minimum)
@@ -99,7 +99,10 @@ def where(condition: Any, a: Any, b: Any) -> Expression:
 
 
 def interp(x: Any, xp: Any, fp: Any) -> Expression:
-    """The broken line through the points (xp, fp), constant beyond its ends, as `np.interp`."""
+    """The broken line through the points (xp, fp), constant beyond its ends, as `np.interp`.
+
+    From xp[i] to xp[i + 1] it is fp[i] + (x - xp[i]) (fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]).
+    """
     x, knots, heights = as_expression(x), to_array(xp, "xp"), as_expression(fp)
     if knots.ndim != 1 or not knots.size or heights.shape != knots.shape:
         raise ModelError(

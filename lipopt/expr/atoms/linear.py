@@ -15,18 +15,18 @@ from lipopt.expr.ops.linear import RunningSum, SparseMap
 
 
 def sum(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The sum of the entries."""
+    """Σ x[i], over all entries or along `axis`."""
     x = as_expression(x)
     return algebra.total(x, axis, keepdims, label("sum", x, axis=axis, keepdims=keepdims))
 
 
 def mean(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The mean of the entries."""
+    """Σ x[i] / n, over all n entries or along `axis`."""
     return build.reduced(lambda table: algebra.total(table, 0) / len(table), "mean", x, axis, keepdims)
 
 
 def cumsum(x: Any, *, axis: int | None = None) -> Expression:
-    """Running sums. Without `axis`, over the flattened entries."""
+    """The running sums x[0] + ... + x[i]. Without `axis`, over the flattened entries."""
     x = as_expression(x)
     if isinstance(axis, tuple | list):
         raise ModelError(f"cumsum runs along one axis, not {axis}. Apply it once for each.")
@@ -39,7 +39,7 @@ def cumsum(x: Any, *, axis: int | None = None) -> Expression:
 
 
 def diff(x: Any, n: int = 1, *, axis: int = -1) -> Expression:
-    """Differences of neighbours, taken `n` times."""
+    """The differences x[i + 1] - x[i] along `axis`, taken `n` times."""
     result = x = as_expression(x)
     before = (slice(None),) * build.axes_of(x, axis)[0]
     for _ in range(to_count(n, "The order n of diff", 0)):
@@ -74,17 +74,17 @@ def vstack(parts: Any) -> Expression:
 
 
 def stack(parts: Any, *, axis: int = 0) -> Expression:
-    """Join along a new axis."""
+    """Join along a new axis, as `np.stack`."""
     return _joined(np.stack, parts, axis=axis)
 
 
 def concatenate(parts: Any, *, axis: int | None = 0) -> Expression:
-    """Join along an existing axis."""
+    """Join along an existing axis, as `np.concatenate`."""
     return _joined(np.concatenate, parts, axis=axis)
 
 
 def diag(x: Any, k: int = 0) -> Expression:
-    """Diagonal `k` of a matrix, or the matrix that has a vector there."""
+    """The entries x[i, i + k] of a matrix, or the matrix that has a vector there and zeros elsewhere."""
     x, k = as_expression(x), to_count(k, "The diagonal k of diag", -np.inf)
     shown = label("diag", x, k=k or None)
     if x.ndim != 1:
@@ -95,7 +95,7 @@ def diag(x: Any, k: int = 0) -> Expression:
 
 
 def trace(x: Any) -> Expression:
-    """The sum of a matrix's diagonal."""
+    """Σ x[i, i], the sum of a matrix's diagonal."""
     x = as_expression(x)
     shown = label("trace", x)
     return algebra.total(build.rearranged([x], lambda parts: parts[0].diagonal(), shown), -1, False, shown)

@@ -28,13 +28,13 @@ def _refuse_extra(name: str, extra: tuple[Any, ...]) -> None:
 
 
 def max(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The largest entry."""
+    """max(x[0], x[1], ...), the largest of all entries or along `axis`."""
     _refuse_extra("max", extra)
     return reduced(_largest, "max", x, axis, keepdims)
 
 
 def min(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The smallest entry."""
+    """min(x[0], x[1], ...), the smallest of all entries or along `axis`."""
     _refuse_extra("min", extra)
     return reduced(lambda table: -_largest(-table), "min", x, axis, keepdims)
 
@@ -47,12 +47,12 @@ def _top(table: Expression, k: Any, name: str) -> Expression:
 
 
 def sum_largest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The sum of the `k` largest entries."""
+    """s[0] + ... + s[k - 1], where s holds the entries in falling order."""
     return reduced(lambda table: _top(table, k, "sum_largest"), "sum_largest", x, axis, keepdims, k)
 
 
 def sum_smallest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The sum of the `k` smallest entries."""
+    """s[0] + ... + s[k - 1], where s holds the entries in rising order."""
     return reduced(lambda table: -_top(-table, k, "sum_smallest"), "sum_smallest", x, axis, keepdims, k)
 
 
@@ -68,7 +68,7 @@ def _ranked(table: Expression, rank: int) -> Expression:
 
 
 def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The median entry, or the mean of the middle two."""
+    """(s[(n - 1) // 2] + s[n // 2]) / 2, where s holds the n entries in order."""
 
     def rule(table: Expression) -> Expression:
         count = len(table)
@@ -81,7 +81,7 @@ def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
 
 
 def norm1(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The sum of the entries' absolute values."""
+    """Σ |x[i]|, over all entries (of a matrix too) or along `axis`."""
     x = as_expression(x)
     return algebra.total(elementwise.abs(x), axis, keepdims, label("norm1", x, axis=axis, keepdims=keepdims))
 
@@ -95,12 +95,12 @@ def _norm(
 
 
 def norm2(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The root of the sum of the squared entries."""
+    """sqrt(Σ x[i]²), over all entries (of a matrix too) or along `axis`."""
     return _norm(roots.euclidean, "norm2", x, axis, keepdims)
 
 
 def norm_inf(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The largest absolute value of an entry."""
+    """max |x[i]|, over all entries (of a matrix too) or along `axis`."""
     return _norm(lambda table: _largest(elementwise.abs(table)), "norm_inf", x, axis, keepdims)
 
 
@@ -127,7 +127,11 @@ def _matrix_norm(x: Expression, order: Any, axes: tuple[int, ...]) -> Expression
 
 
 def norm(x: Any, ord: Any = None, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """A vector or matrix norm, as `np.linalg.norm`."""
+    """A vector or matrix norm, as `np.linalg.norm`.
+
+    Of a vector it is (Σ |x[i]|^ord)^(1 / ord), for ord >= 1. A matrix takes ±1, 2, ±inf, "fro" and "nuc".
+    Without `ord` it is sqrt(Σ x[i]²).
+    """
     x = as_expression(x)
     axes = build.axes_of(x, axis)
     if ord is None:
@@ -143,7 +147,11 @@ def norm(x: Any, ord: Any = None, *, axis: Any = None, keepdims: bool = False) -
 
 
 def tv(x: Any) -> Expression:
-    """Total variation, as in CVXPY: norm1(diff(x)) of a vector, and the isotropic one of a matrix."""
+    """Total variation, as in CVXPY.
+
+    Of a vector it is Σ |x[i + 1] - x[i]|, and of a matrix
+    Σ sqrt((x[i + 1, j] - x[i, j])² + (x[i, j + 1] - x[i, j])²).
+    """
     x = as_expression(x)
     if x.ndim == 1:
         return labelled(norm1(linear.diff(x)), label("tv", x))

@@ -27,16 +27,16 @@ def _atom(name: str, doc: str) -> Callable[[Any], Expression]:
     return atom
 
 
-exp: Callable[[Any], Expression] = _atom("exp", "The exponential of each entry.")
-log: Callable[[Any], Expression] = _atom("log", "The natural logarithm of each entry.")
+exp: Callable[[Any], Expression] = _atom("exp", "e^x, the exponential of each entry.")
+log: Callable[[Any], Expression] = _atom("log", "ln(x), the natural logarithm of each entry.")
 log1p = _atom("log1p", "log(1 + x), accurate near zero.")
-sin = _atom("sin", "The sine of each entry.")
-cos = _atom("cos", "The cosine of each entry.")
-tan = _atom("tan", "The tangent of each entry.")
-sinh = _atom("sinh", "The hyperbolic sine of each entry.")
-cosh = _atom("cosh", "The hyperbolic cosine of each entry.")
-tanh = _atom("tanh", "The hyperbolic tangent of each entry.")
-arctan = _atom("arctan", "The inverse tangent of each entry.")
+sin = _atom("sin", "sin(x) of each entry, in radians.")
+cos = _atom("cos", "cos(x) of each entry, in radians.")
+tan = _atom("tan", "sin(x) / cos(x) of each entry, in radians.")
+sinh = _atom("sinh", "(e^x - e^-x) / 2, the hyperbolic sine of each entry.")
+cosh = _atom("cosh", "(e^x + e^-x) / 2, the hyperbolic cosine of each entry.")
+tanh = _atom("tanh", "sinh(x) / cosh(x), the hyperbolic tangent of each entry.")
+arctan = _atom("arctan", "The angle y with tan(y) = x and |y| < π / 2, for each entry.")
 softplus = _atom("softplus", "log(1 + exp(x)), without overflow.")
 
 
@@ -66,7 +66,7 @@ def square(x: Any) -> Expression:
 
 
 def sqrt(x: Any) -> Expression:
-    """The square root of each entry."""
+    """√x, the square root of each entry."""
     x = as_expression(x)
     return labelled(power(x, 0.5), label("sqrt", x))
 
@@ -80,7 +80,7 @@ def signed_power(x: Any, p: Any) -> Expression:
 
 
 def sum_squares(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The sum of the squared entries."""
+    """Σ x[i]², over all entries or along `axis`."""
     x = as_expression(x)
     return algebra.total(square(x), axis, keepdims, label("sum_squares", x, axis=axis, keepdims=keepdims))
 
@@ -107,7 +107,7 @@ def log_sum_exp(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expressi
 
 
 def prod(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """The product of the entries."""
+    """Π x[i], over all entries or along `axis`."""
 
     def rule(table: Expression) -> Expression:
         while (count := len(table)) > 1:

@@ -41,10 +41,10 @@ def lambda_min(X: Any) -> Expression:
 
 
 def sigma_max(X: Any) -> Expression:
-    """The largest singular value."""
+    """σ[0], the largest singular value: the most that ‖X v‖ can be for ‖v‖ = 1."""
     return _of_matrix("sigma_max", X)
 
 
 def norm_nuc(X: Any) -> Expression:
-    """The sum of the singular values."""
+    """Σ σ[i], the sum of the singular values."""
     return _of_matrix("norm_nuc", X)

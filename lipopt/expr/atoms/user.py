@@ -17,7 +17,18 @@ from lipopt.expr.ops.smooth import Custom
 def function(fun: Callable[..., Any], *args: Any) -> Expression:
     """A scalar expression computed by `fun`, which may have kinks of its own.
 
-    `fun` gets the value of each of `args`, and returns `(value, subgradient_1, ..., subgradient_n)`.
+    Args:
+        fun: Gets the value of each of `args`, and returns `(value, subgradient_1, ..., subgradient_n)`.
+        *args: Expressions or data.
+
+    Returns:
+        The scalar expression fun(*args).
+
+    Example:
+        >>> x = lo.Variable(2, value=[3, -4])
+        >>> f = lo.function(lambda v: (np.abs(v).sum(), np.sign(v)), 2 * x)
+        >>> f.value, f.subgradient(x)
+        (14.0, array([ 2., -2.]))
     """
     if not callable(fun) or not args:
         raise ModelTypeError("lo.function takes a callable and then its arguments: lo.function(fun, x).")
@@ -39,7 +50,19 @@ def smooth_atom(
 ) -> Callable[[Any], Expression]:
     """A new elementwise atom, from a smooth function and its first and second derivatives.
 
-    Each maps a vector to a vector. `symbolic`, if given, maps a SymPy expression to the function of it.
+    Args:
+        name: How the atom is printed.
+        value, first, second: The function and its derivatives. Each maps a vector to a vector.
+        symbolic: Maps a SymPy expression to the function of it, for `to_sympy`.
+
+    Returns:
+        The atom: a function from an expression to an expression of the same shape.
+
+    Example:
+        >>> cube = lo.smooth_atom("cube", lambda z: z**3, lambda z: 3 * z**2, lambda z: 6 * z)
+        >>> x = lo.Variable(name="x", value=2)
+        >>> cube(x), cube(x).subgradient(x)
+        (cube(x), 12.0)
     """
     if not isinstance(name, str) or not all(map(callable, (value, first, second))):
         raise ModelTypeError("lo.smooth_atom takes a name, then three callables: f, f' and f''.")

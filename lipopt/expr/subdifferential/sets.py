@@ -25,7 +25,16 @@ RADII = (1.0, 0.5)
 
 
 class Subdifferential:
-    """A convex set of subgradients, as `expr.subdifferential(x)` returns it."""
+    """A convex set of subgradients, as `expr.subdifferential(x)` returns it.
+
+    Example:
+        >>> x = lo.Variable(2, value=[0, 3])
+        >>> found = lo.norm1(x).subdifferential(x)
+        >>> found.exact, sorted(found.vertices.tolist())
+        (True, [[-1.0, 1.0], [1.0, 1.0]])
+        >>> found.min_norm(), found.contains([0.5, 1])
+        (array([0., 1.]), True)
+    """
 
     def __init__(self, vertices: Array, shape: Shape, exact: bool, size: float, probe: Probe | None) -> None:
         self._vertices, self._shape, self._exact, self._size, self._probe = (
