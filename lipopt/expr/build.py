@@ -225,5 +225,18 @@ def reduced(
     return reshaped(rule(take(x, index)), shape, label(name, x, *extra, axis=axis, keepdims=keepdims))
 
 
+def along(rule: Callable[[Expression], Expression], x: Expression, axis: Any, shown: Label) -> Expression:
+    """Change the entries along one axis, or all of them flattened. `rule` maps a (k, m) table to another."""
+    if isinstance(axis, tuple | list):
+        raise ModelError(f"{shown.name} runs along one axis, not {axis}. Apply it once for each.")
+    index, _ = columns(x, axis, False)
+    shape = (x._size,) if axis is None else x._shape
+    if not x._size:
+        return reshaped(x, shape)
+    back = np.empty(x._size, dtype=int)
+    back[index.ravel()] = np.arange(x._size)
+    return take(rule(take(x, index)), back.reshape(shape), shown)
+
+
 def down_columns(op: Op, table: Expression) -> Expression:
     return node(op, (table,), table._shape[1:])

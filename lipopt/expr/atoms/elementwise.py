@@ -102,17 +102,21 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
     """The broken line through the points (xp, fp), constant beyond its ends, as `np.interp`.
 
     From xp[i] to xp[i + 1] it is fp[i] + (x - xp[i]) (fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]).
+    The knots xp may be variable too. Keep them apart and in order with constraints.
     """
-    x, knots, heights = as_expression(x), to_array(xp, "xp"), as_expression(fp)
+    x, knots, heights = as_expression(x), as_expression(xp), as_expression(fp)
     if knots.ndim != 1 or not knots.size or heights.shape != knots.shape:
         raise ModelError(
             f"interp needs xp and fp of one length, not shapes {knots.shape} and {heights.shape}."
         )
-    for first in np.flatnonzero(np.diff(knots) <= 0)[:1]:
-        raise ModelError(f"xp must increase, but does not at index {first + 1}. Sort it and drop repeats.")
-    slopes = linear.hstack([0.0, linear.diff(heights) / np.diff(knots), 0.0])
+    if isinstance(knots, Constant):
+        for first in np.flatnonzero(np.diff(knots._flat()) <= 0)[:1]:
+            raise ModelError(
+                f"xp must increase, but does not at index {first + 1}. Sort it and drop repeats."
+            )
+    slopes = linear.hstack([0.0, linear.diff(heights) / linear.diff(knots), 0.0])
     bends = pos(build.reshaped(x, (x.size, 1)) - knots[None, :]) @ (slopes[1:] - slopes[:-1])
-    return build.reshaped(heights[0] + bends, x.shape, label("interp", x, Constant(knots), heights))
+    return build.reshaped(heights[0] + bends, x.shape, label("interp", x, knots, heights))
 
 
 def huber(x: Any, M: Any = 1) -> Expression:

@@ -28,14 +28,10 @@ def mean(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
 def cumsum(x: Any, *, axis: int | None = None) -> Expression:
     """The running sums x[0] + ... + x[i]. Without `axis`, over the flattened entries."""
     x = as_expression(x)
-    if isinstance(axis, tuple | list):
-        raise ModelError(f"cumsum runs along one axis, not {axis}. Apply it once for each.")
-    index, _ = build.columns(x, axis, False)
-    if not x.size:
-        return build.reshaped(x, (0,) if axis is None else x.shape)
-    sums = build.node(RunningSum(len(index)), (build.take(x, index),), index.shape)
-    back = np.argsort(index.ravel()).reshape(-1 if axis is None else x.shape)
-    return build.take(sums, back, label("cumsum", x, axis=axis))
+    shown = label("cumsum", x, axis=axis)
+    return build.along(
+        lambda table: build.node(RunningSum(len(table)), (table,), table.shape), x, axis, shown
+    )
 
 
 def diff(x: Any, n: int = 1, *, axis: int = -1) -> Expression:

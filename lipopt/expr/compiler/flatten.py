@@ -14,7 +14,7 @@ from scipy import sparse
 from lipopt._matrices import Array, Matrix, diagonal, selection
 from lipopt.expr import graph
 from lipopt.expr.node import AFFINE, ConstantNode, Node, VariableNode
-from lipopt.expr.ops.base import Op
+from lipopt.expr.ops.base import Columnwise, Op
 from lipopt.expr.ops.linear import Linear, MatrixProduct, RunningSum, Triplets, Window
 from lipopt.expr.ops.smooth import Copy, Unary
 
@@ -144,6 +144,9 @@ class Flattened:
             height, results = op.inner, matrix._size // op.inner
         elif isinstance(op, RunningSum):
             height = results = op.length
+        elif isinstance(op, Columnwise):
+            height = sum(sizes) // op.width(sum(sizes), size)
+            results = op.results(height)
         key = level, op.key(), height, item.matrix
         if key not in self._batches:
             self._batches[key] = level, Batch(op, matrix, height, results)

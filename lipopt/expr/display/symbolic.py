@@ -12,7 +12,7 @@ import sympy
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import graph
 from lipopt.expr.node import ConstantNode, NamedNode, Node
-from lipopt.expr.ops import kinks, linear, round, smooth
+from lipopt.expr.ops import kinks, linear, matrices, round, smooth, spectra
 
 # The float nearest to a fraction with a denominator up to this is written as that fraction.
 MAX_DENOMINATOR = 1000
@@ -20,6 +20,8 @@ MAX_DENOMINATOR = 1000
 MAX_WHOLE = 2.0**53
 # SymPy has no order statistics. They are written as a maximum over subsets, of which there may be this many.
 MAX_SUBSETS = 500
+# A determinant has a term for each permutation of the rows.
+MAX_ROWS = 5
 
 Entries = list[Any]
 
@@ -91,7 +93,26 @@ def _custom(op: smooth.Custom, z: Sequence[Any]) -> Any:
     return op.symbolic(z[0])
 
 
-# The result of a primitive for one column z of its arguments.
+def _square(op: matrices.MatrixFunction, z: Sequence[Any]) -> Any:
+    if op.rows > MAX_ROWS:
+        raise _Inexpressible(f"the formula for a matrix of more than {MAX_ROWS} rows is too long")
+    return sympy.Matrix(op.rows, op.rows, z[: op.rows**2])
+
+
+def _det(matrix: Any) -> Any:
+    return matrix.det(method="laplace")  # which neither divides nor simplifies
+
+
+def _solve(op: matrices.Solve, z: Sequence[Any]) -> Entries:
+    a, b = _square(op, z), sympy.Matrix(op.rows, len(z) // op.rows - op.rows, z[op.rows**2 :])
+    return list(a.adjugate(method="laplace") * b / _det(a))
+
+
+def _determinant(op: matrices.Determinant, z: Sequence[Any]) -> Any:
+    return sympy.log(sympy.Abs(_det(_square(op, z)))) if op.log else _det(_square(op, z))
+
+
+# The result of a primitive for one column z of its arguments, or a list of its results.
 COLUMN_RULES: dict[type, Callable[[Any, Sequence[Any]], Any]] = {
     kinks.Hinge: _hinge,
     kinks.Ranked: _ranked,
@@ -99,6 +120,10 @@ COLUMN_RULES: dict[type, Callable[[Any, Sequence[Any]], Any]] = {
     kinks.Where: lambda op, z: sympy.Piecewise((z[1], RELATIONS[op.relation](z[0], 0)), (z[2], True)),
     round.Euclidean: lambda op, z: _p_norm(z, _number(2)),
     round.PNorm: lambda op, z: _p_norm(z, _number(op.p)),
+    spectra.Sort: lambda op, z: [_ranked(kinks.Ranked(rank), z) for rank in reversed(range(op.rows))],
+    matrices.Solve: _solve,
+    matrices.LogDet: lambda op, z: sympy.log(_det((_square(op, z) + _square(op, z).T) / 2)),
+    matrices.Determinant: _determinant,
     smooth.Named: lambda op, z: (NAMED.get(op.name) or getattr(sympy, op.name))(z[0]),
     smooth.Custom: _custom,
     smooth.Power: lambda op, z: z[0] ** _number(op.p),
@@ -131,7 +156,9 @@ def _apply(op: Any, args: list[Entries], size: int) -> Entries:
         return _sparse_map(op, joined, size)
     if type(op) not in COLUMN_RULES:
         raise _Inexpressible("eigenvalues, singular values and lo.function have no formula there")
-    return [COLUMN_RULES[type(op)](op, joined[column::size]) for column in range(size)]
+    width = op.width(len(joined), size)
+    columns = [COLUMN_RULES[type(op)](op, joined[column::width]) for column in range(width)]
+    return list(itertools.chain(*zip(*columns))) if columns and isinstance(columns[0], list) else columns
 
 
 def _chosen(symbols: Mapping[Any, Any]) -> dict[tuple[int, int], Any]:

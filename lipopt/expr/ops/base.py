@@ -4,11 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
-from lipopt._matrices import Array, Matrix, regular_rows, scaled
+from lipopt._matrices import Array, Matrix, is_dense, regular_rows, scaled
 
 # One entry of a column's Hessian: (i, j, the second derivative by arguments i and j), with i <= j.
 SecondDerivative = tuple[int, int, Array]
+# (R, w), which adds R.T @ diag(w) @ R to a Hessian. R has a column for each entry of the flattened table.
+Square = tuple[Matrix, Array]
 
 
 class Op:
@@ -43,7 +46,7 @@ class Rivals(NamedTuple):
 
 
 class Columnwise(Op):
-    """Maps a (k, m) table of arguments to m results, one for each column.
+    """Maps a (k, m) table of arguments to m results, one for each column, or to an (r, m) table of them.
 
     An elementwise op has a row for each operand, and a reduction a row for each reduced entry. Two uses of
     one op with the same k are therefore batched by placing their tables side by side.
@@ -58,10 +61,19 @@ class Columnwise(Op):
     def key(self) -> Hashable:
         return cast(Hashable, type(self))
 
+    def results(self, k: int) -> int:
+        """r: how many results a column of k arguments has."""
+        return 1
+
+    def width(self, entries: int, size: int) -> int:
+        """m: how many columns a use has that maps `entries` arguments to `size` results."""
+        return size
+
     def apply(self, values: Sequence[Array], size: int) -> Array:
         if size == 0:
             return np.empty(0)
-        return self.evaluate(np.concatenate(values).reshape(-1, size), 0.0)[0]
+        table = np.concatenate(values)
+        return self.evaluate(table.reshape(-1, self.width(table.size, size)), 0.0)[0]
 
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         """The results, their slopes by each argument, and whether two pieces are within `screen` of a tie.
@@ -102,6 +114,10 @@ class Columnwise(Op):
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         return []
 
+    def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square] | None:
+        """The Hessian of weight @ results, as a sum of squares. None for an op that has `curvature`."""
+        return None
+
     def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
         """The inactive pieces of a kinked op. `jacobian` is that of the flattened arguments."""
         raise NotImplementedError
@@ -110,3 +126,26 @@ class Columnwise(Op):
 def positions(k: int, m: int) -> Array:
     """Row j: where the arguments of column j lie in a flattened (k, m) table."""
     return np.arange(m)[:, None] + m * np.arange(k)
+
+
+def matrices(table: Array, rows: int) -> Array:
+    """The columns of a table as a stack of matrices with `rows` rows."""
+    return table.T.reshape(table.shape[1], rows, -1)
+
+
+def to_table(stack: Array) -> Array:
+    """The matrices of a stack as the columns of a table."""
+    return stack.reshape(len(stack), -1).T
+
+
+def block_diagonal(blocks: Array) -> Matrix:
+    """The map from a flattened (k, m) table to an (r, m) one that applies `blocks[j]` to column j."""
+    m, r, k = blocks.shape
+    if m == 1:
+        return blocks[0]
+    return regular_rows(np.tile(positions(k, m), (r, 1)), blocks.swapaxes(0, 1), k * m)
+
+
+def product_like(matrix: Matrix, jacobian: Matrix) -> Matrix:
+    """matrix @ jacobian, stored as `jacobian` is."""
+    return (matrix if is_dense(jacobian) else sparse.csr_array(matrix)) @ jacobian

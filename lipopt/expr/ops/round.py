@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import EPS, Array, Matrix, diagonal, empty, finite, regular_rows
@@ -128,6 +129,40 @@ class NuclearNorm(Spectral):
             noise = SPECTRAL_ROUNDINGS * EPS * tangent.size * np.abs(tangent).max()
             gradient += self.at(rest, None, noise)[1]
         return values.sum(), gradient, deficient
+
+
+class Dominant(Spectral):
+    """The largest `measure` of an eigenvalue of a matrix that need not be symmetric."""
+
+    convex = False
+
+    def measure(self, values: Array) -> tuple[Array, Array]:
+        """The measure of each eigenvalue, and the c for which a change e of it adds real(c e)."""
+        raise NotImplementedError
+
+    def at(self, matrix: Array, tangent: Array | None, error: float) -> tuple[float, Array, bool]:
+        values, left, right = linalg.eig(matrix, left=True, check_finite=False)
+        sizes, rates = self.measure(values)
+        top = int(sizes.argmax())
+        near = sizes >= sizes[top] - error
+        # A conjugate pair moves as one, unless it is about to split into two real eigenvalues.
+        tied = np.count_nonzero(near & (values.imag >= -error)) > 1 or abs(rates[top]) == 0
+        if tied and tangent is not None and tangent.any():
+            # A defective eigenvalue has no derivative, so the gradient comes from a matrix nearby.
+            step = np.sqrt(EPS) * (np.abs(matrix).max() or 1.0) / np.abs(tangent).max()
+            return sizes[top], self.at(matrix + step * tangent, None, 0.0)[1], True
+        u, v = left[:, top].conj(), right[:, top]
+        return sizes[top], finite((rates[top] * np.outer(u, v) / (u @ v)).real), bool(tied)
+
+
+class Abscissa(Dominant):
+    def measure(self, values: Array) -> tuple[Array, Array]:
+        return values.real, np.ones(values.size)
+
+
+class Radius(Dominant):
+    def measure(self, values: Array) -> tuple[Array, Array]:
+        return np.abs(values), np.sign(values).conj()
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,11 +119,14 @@ class TieModel:
         if ties.pieces > MAX_PIECES:
             raise Unlisted
         self._source, self._ties = ties, ties.listed()
+        if sum(tie.rows.size for tie in self._ties) > MAX_PIECES:  # a sort has them once for each place
+            raise Unlisted
         self._n = ties.program.n
         self._starts = np.cumsum([0, *(tie.rows.size for tie in self._ties)])
         slopes = [finite(np.array(slope, dtype=float)) for slope in ties.sweep.slopes]
+        self._held = [np.zeros(step.shape, dtype=bool) for step in ties.program.steps]
         for tie in self._ties:
-            slopes[tie.step][tie.rows, tie.column] = 0.0
+            self._held[tie.step][tie.rows, tie.column] = True
         places = [*((tie.step, row, tie.column) for tie in self._ties for row in tie.rows), None]
         by_d, by_w, by_ties = zip(*(self._derivatives(slopes, place, False) for place in places))
         sizes = [np.abs(slope) for slope in slopes]
@@ -147,6 +150,7 @@ class TieModel:
 
         def visit(number: int, weight: Array, out: Array) -> None:
             weights[number] = weight.copy()
+            out[self._held[number]] = 0.0
             if place is not None and number == place[0]:
                 out[place[1:]] = 1.0
 
@@ -154,7 +158,7 @@ class TieModel:
         by_w = np.concatenate(
             [np.zeros(1), *(weight * bent for weight, bent in zip(weights, self._source.bent))]
         )
-        by_ties = np.array([weights[tie.step][tie.column] for tie in self._ties])
+        by_ties = np.array([weights[tie.step][tie.result] for tie in self._ties])
         by_d = wiring.back_to_variables.linear(adjoint)
         return sparse.csr_array(by_d[None]), sparse.csr_array(by_w[None]), by_ties
 

@@ -17,6 +17,9 @@ ONE = [((),), ((4,),), ((2, 3),), ((2, 1, 3),), ((0,),)]
 TWO = [((), ()), ((3,), ()), ((), (3,)), ((3,), (3,)), ((2, 3), (3,)), ((2, 1), (1, 3)), ((0,), ())]
 THREE = [((), (), ()), ((3,), (), (3,)), ((2, 3), (2, 1), (1, 3))]
 MATRICES = [((1, 1),), ((3, 3),), ((2, 4),), ((4, 2),)]
+SQUARES = [((1, 1),), ((2, 2),), ((4, 4),), ((2, 3, 3),)]
+SYSTEMS = [((1, 1), (1,)), ((3, 3), (3,)), ((3, 3), (3, 2)), ((2, 3, 3), (3,)), ((3, 3), (2, 3, 1))]
+RUNS = [((1,),), ((2,),), ((7,),), ((12,),), ((3, 5),), ((2, 3, 2),), ((0,),)]
 PRODUCTS = [
     *(((3,), (3,)), ((2, 3), (3,)), ((3,), (3, 2)), ((2, 3), (3, 4)), ((1, 1), (1,)), ((2, 0), (0,))),
     *(((2, 2, 3), (3,)), ((3,), (2, 3, 2)), ((2, 2, 3), (3, 2)), ((2, 3), (2, 3, 2))),
@@ -105,6 +108,18 @@ def tv(x):
 
 def eigenvalues(x):
     return np.linalg.eigvalsh((x + x.T) / 2)
+
+
+def definite(x):
+    return x @ np.swapaxes(x, -1, -2) + np.eye(x.shape[-1])
+
+
+def symmetric(x):
+    return (x + np.swapaxes(x, -1, -2)) / 2
+
+
+def running(ufunc, x, axis):
+    return ufunc.accumulate(x.ravel()) if axis is None else ufunc.accumulate(x, axis)
 
 
 def user_function(a, b):
@@ -210,6 +225,43 @@ ROWS = [
     Row(
         "quad_form", lo.quad_form, lambda x, P: x.ravel() @ P @ x.ravel(), [((3,), (3, 3)), ((2, 1), (2, 2))]
     ),
+    *(both("sort", RUNS, lambda m, x, a=a: m.sort(x, axis=a)) for a in (None, 0, -1)),
+    *(
+        row
+        for q in (0, 0.3, 1, [0.9, 0.5])
+        for row in reductions("quantile", lambda x, q=q, **o: np.quantile(x, q, **o), q)
+    ),
+    *(
+        both("quantile", RUNS[:-1], lambda m, x, way=way: m.quantile(x, [[0.1, 0.5], [0.75, 1]], method=way))
+        for way in ("lower", "nearest", "midpoint", "hazen", "inverted_cdf", "averaged_inverted_cdf")
+    ),
+    *(
+        Row(
+            name,
+            lambda x, n=name, a=a: getattr(lo, n)(x, axis=a),
+            lambda x, u=ufunc, a=a: running(u, x, a),
+            RUNS,
+        )
+        for name, ufunc in (("cummax", np.maximum), ("cummin", np.minimum), ("cumprod", np.multiply))
+        for a in (None, 0, -1)
+    ),
+    both(
+        "interp",
+        [((), (4,), (4,)), ((2, 3), (4,), (4,))],
+        lambda m, x, d, fp: m.interp(x, m.cumsum(abs(d)) - 2.5, fp),
+    ),
+    Row("solve", lo.solve, np.linalg.solve, SYSTEMS),
+    Row("inv", lo.inv, np.linalg.inv, SQUARES),
+    Row(
+        "log_det",
+        lambda x: lo.log_det(definite(x) + x - symmetric(x)),
+        lambda x: np.linalg.slogdet(definite(x))[1],
+        SQUARES,
+    ),
+    Row("eigvalsh", lo.eigvalsh, lambda x: np.linalg.eigvalsh(symmetric(x)), SQUARES),
+    Row("svdvals", lo.svdvals, np.linalg.svdvals, [*MATRICES, ((2, 3, 2),)]),
+    Row("spectral_abscissa", lo.spectral_abscissa, lambda x: np.linalg.eigvals(x).real.max(-1), SQUARES),
+    Row("spectral_radius", lo.spectral_radius, lambda x: abs(np.linalg.eigvals(x)).max(-1), SQUARES),
     both("cumsum", ONE, lambda m, x: m.cumsum(x)),
     *(both("cumsum", ONE[1:], lambda m, x, a=a: m.cumsum(x, axis=a)) for a in (0, -1)),
     *(both("diff", ONE[1:], lambda m, x, n=n, a=a: m.diff(x, n, axis=a)) for n in (0, 1, 2) for a in (0, -1)),

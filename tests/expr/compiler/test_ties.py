@@ -63,6 +63,11 @@ KINKS = [
     ),
     (lambda c, *z: lo.sum_largest([*z, c], 2), lambda c, *z: ranked(*z, c)[2:].sum(axis=0)),
     (lambda c, *z: lo.sum_smallest(z, 2), lambda c, *z: ranked(*z)[:2].sum(axis=0)),
+    (
+        lambda c, *z: [1, -2, 0, 3] @ lo.sort([*z, c]),
+        lambda c, *z: np.tensordot([1, -2, 0, 3], ranked(*z, c), 1),
+    ),
+    (lambda c, *z: lo.sum(lo.cummax(z)), lambda c, *z: z[0] + ranked(*z[:2])[1] + ranked(*z)[2]),
     (lambda c, *z: lo.median(z), lambda c, *z: ranked(*z)[1]),
     (lambda c, *z: lo.median([*z, c]), lambda c, *z: ranked(*z, c)[1:3].mean(axis=0)),
     (
@@ -125,6 +130,7 @@ def test_the_hull_test_catches_the_naive_chain_rule():
 
 
 ROTATION = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+SHEAR = np.triu(np.ones((3, 3)))
 
 
 def rotated(entries):
@@ -152,6 +158,19 @@ IDENTITIES = {
     "where": lambda x: lo.sum(lo.where(x >= 0, x, -x) - abs(x) + lo.where(x == 0, 0, x) - x),
     "band": lambda x: lo.sum(lo.where((x > 0) & (x < 1), x * (1 - x), 0) - lo.pos(x * (1 - x))),
     "log_sum_exp": lambda x: lo.log_sum_exp(x) - lo.log(lo.sum(lo.exp(x))),
+    "sort": lambda x: [1, 2, 4] @ lo.sort(x) - lo.min(x) - 2 * lo.median(x) - 4 * lo.max(x),
+    "quantile": lambda x: lo.quantile(x, 0.75) - (lo.median(x) + lo.max(x)) / 2,
+    "cummax": lambda x: lo.sum(lo.cummax(x)) - x[0] - lo.max(x[:2]) - lo.max(x),
+    "cummin": lambda x: lo.sum(lo.cummin(x)) - x[0] - lo.min(x[:2]) - lo.min(x),
+    "cumprod": lambda x: lo.cumprod(abs(x))[-1] - abs(lo.prod(x)),
+    "eigvalsh": lambda x: [1, -2, 4] @ (lo.eigvalsh(rotated(x)) - lo.sort(x)),
+    "svdvals": lambda x: [1, -2, 4] @ (lo.svdvals(rotated(x) @ np.eye(3, 4, 1)) + lo.sort(-abs(x))),
+    "spectral_abscissa": lambda x: lo.spectral_abscissa(SHEAR @ lo.diag(x) @ lo.inv(SHEAR)) - lo.max(x),
+    "spectral_radius": lambda x: lo.spectral_radius(SHEAR @ lo.diag(x) @ lo.inv(SHEAR)) - lo.norm_inf(x),
+    "solve": lambda x: lo.sum(lo.solve(lo.diag(1 + abs(x)), x) - x / (1 + abs(x))),
+    "inv": lambda x: lo.trace(lo.inv(rotated(1 + abs(x)))) - lo.sum(1 / (1 + abs(x))),
+    "log_det": lambda x: lo.log_det(rotated(1 + abs(x))) - lo.sum(lo.log1p(abs(x))),
+    "unknown knots": lambda x: lo.interp(x[0], [x[1], x[1] + 2], [0, 4]) - 2 * lo.clip(x[0] - x[1], 0, 2),
     "prod": lambda x: lo.prod(x) - x[0] * x[1] * x[2],
 }
 
