@@ -1,0 +1,11 @@
+"""Proving that a compiled program is convex on a box.
+
+It is disciplined convex programming, entry by entry. `ranges` carries intervals up from the variables, and
+`rules` says from them how each op bends and which way it slopes. `proof` then carries the demand "be convex"
+down from the outputs. `sums` and `quadratic` judge the sums that are convex though their terms are not.
+Begin with `proof`.
+"""
+
+from lipopt.local.convexity.proof import is_convex
+
+__all__ = ["is_convex"]
