@@ -316,8 +316,8 @@ def test_bad_options_are_reported_by_solve_since_the_factory_would_swallow_them(
     solver = pyo.SolverFactory("lipopt", options={"maxiter": 1})
     with pytest.raises(lo.OptionError, match="max_iter"):
         solver.solve(m)
-    with pytest.raises(lo.OptionError, match="logfile"):
-        solve(m, logfile="log")
+    with pytest.raises(lo.OptionError, match="max_iter"):
+        solve(m, max_iter=3)
     with pytest.raises(lo.OptionError, match="dict"):
         solve(m, options="tol=1e-3")
     with pytest.raises(lo.OptionError, match="dict"):
@@ -354,7 +354,13 @@ REFUSALS = {
         m, s=pyo.SOSConstraint(var=add(m, v=pyo.Var([1], bounds=(0, 1))).v, sos=1)
     ),
     "Disjunct d": lambda m: add(m, d=gdp.Disjunct()),
-    "Complementarity k": lambda m: add(m, k=mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.y >= 0))),
+    "k: it needs two": lambda m: add(m, k=mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.y))),
+    "f: it jumps at 1": lambda m: add(
+        m,
+        f=pyo.Piecewise(
+            m.y, m.x, pw_pts=[0, 1, 1, 2], f_rule=[0, 0, 1, 1], pw_constr_type="EQ", unbounded_domain_var=True
+        ),
+    ),
     "LogicalConstraint k": lambda m: add(m, k=pyo.LogicalConstraint(expr=add(m, b=pyo.BooleanVar()).b)),
     "DerivativeVar dv": derivative,
     "ExternalFunctionExpression": lambda m: limit(m, add(m, f=pyo.ExternalFunction(math.erf)).f(m.x)),
@@ -379,14 +385,15 @@ REFUSALS = {
 @pytest.mark.parametrize("words", REFUSALS)
 def test_refusals_name_the_cause_and_change_nothing(m, words):
     REFUSALS[words](m)
-    with pytest.raises(lo.ModelError, match=words):
+    with pytest.raises(lo.ModelError, match=words) as refusal:
         solve(m)
+    assert "eactivate" not in str(refusal.value)
     assert (m.x.value, m.y.value) == (-1.2, 1)
 
 
 @pytest.mark.parametrize(
     ("model", "words"),
-    [(pyo.AbstractModel(), "create_instance"), (kernel.block(), "pyomo.environ"), ("m.nl", "str")],
+    [(pyo.AbstractModel(), "create_instance"), (kernel.block(), "pyomo.kernel"), ("m.nl", "str")],
 )
 def test_only_concrete_models_are_solved(model, words):
     with pytest.raises(lo.LipoptError, match=words):

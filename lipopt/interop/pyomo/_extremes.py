@@ -41,12 +41,50 @@ def _extreme(operands: tuple[Any, ...], of_numbers: Any, of_parameters: Any, of_
 
 
 def maximum(*args: Any) -> Any:
-    """The largest of the arguments, or of one iterable or indexed component, as a Pyomo expression."""
+    """The largest of the arguments, as a Pyomo expression.
+
+    Parameters
+    ----------
+    *args
+        Two or more numbers and scalar Pyomo expressions, or one iterable or indexed component.
+
+    Returns
+    -------
+    A `MaxExpression`, or a number if every argument is one.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from lipopt.interop.pyomo import maximum
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var([1, 2], initialize={1: -3, 2: -1})
+    >>> pyo.value(maximum(m.x)), pyo.value(maximum(m.x[1], 0))
+    (-1, 0)
+    """
     operands = _operands("maximum", args)
     return _extreme(operands, max, numeric_expr.NPV_MaxExpression, numeric_expr.MaxExpression)
 
 
 def minimum(*args: Any) -> Any:
-    """The smallest of the arguments, or of one iterable or indexed component, as a Pyomo expression."""
+    """The smallest of the arguments, as a Pyomo expression.
+
+    Parameters
+    ----------
+    *args
+        As for `maximum`.
+
+    Returns
+    -------
+    A `MinExpression`, or a number if every argument is one.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from lipopt.interop.pyomo import minimum
+    >>> m = pyo.ConcreteModel()
+    >>> m.stock = pyo.Var(initialize=7)
+    >>> pyo.value(minimum(m.stock, 5))
+    5
+    """
     operands = _operands("minimum", args)
     return _extreme(operands, min, numeric_expr.NPV_MinExpression, numeric_expr.MinExpression)

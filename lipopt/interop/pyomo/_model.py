@@ -6,42 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
 
 import lipopt as lo
 from lipopt.interop.pyomo._arrays import Arrays
 from lipopt.interop.pyomo._reader import Reader, Term
+from lipopt.interop.pyomo._relations import Relation, check_model, conditions, stated_by
 from lipopt.interop.pyomo._tape import ONE, Form, Tape, combined
 from lipopt.interop.pyomo._unknowns import Unknowns, has_no_value
-
-_MODELLED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
-# pyomo.dae turns these into plain variables and expressions when it discretises a model.
-_UNDISCRETISED = ("DerivativeVar", "Integral")
 
 
 class Rows(NamedTuple):
     """One side of some Pyomo constraints, as one lipopt constraint `excess <= 0` or `excess == 0`."""
 
     constraint: lo.Constraint
+    excess: lo.Expression
     components: list[Any]
     signs: list[float]  # the excess is sign * (body - bound)
-
-
-def _check_components(model: Any) -> None:
-    if not isinstance(model, BlockData):
-        raise lo.ModelTypeError(
-            f"lipopt solves a pyomo.environ model or block, not a {type(model).__name__}."
-        )
-    if not model.parent_component().is_constructed():
-        raise lo.ModelError("The model is abstract. Solve model.create_instance(data) instead.")
-    for kind in sorted(model.collect_ctypes(active=True), key=str):
-        if kind.__name__ in _UNDISCRETISED or (issubclass(kind, ActiveComponent) and kind not in _MODELLED):
-            for item in model.component_data_objects(kind, active=True):
-                raise lo.ModelError(
-                    f"lipopt does not model the {kind.__name__} {item.name}. Deactivate it, or transform it "
-                    "into algebraic constraints on continuous variables."
-                )
 
 
 def _objective_of(model: Any) -> Any:
@@ -49,18 +29,17 @@ def _objective_of(model: Any) -> Any:
     if len(objectives) > 1:
         raise lo.ModelError(
             f"The model has {len(objectives)} active objectives, among them {objectives[0].name} and "
-            f"{objectives[1].name}. Deactivate all but one."
+            f"{objectives[1].name}. Keep one active, or combine them into one."
         )
     return objectives[0] if objectives else None
 
 
-def _read(reader: Reader, component: Any) -> tuple[Term, Any, Any]:
-    """The body of an objective or constraint, and its lower and upper bound."""
+def _read(reader: Reader, component: Any) -> list[Relation]:
+    """What an objective or a condition states, with a Term for each body."""
     try:
         if component.ctype is pyo.Objective:
-            return reader.read(component.expr), None, None
-        lower, body, upper = component.to_bounded_expression(evaluate_bounds=True)
-        return reader.read(body), lower, upper
+            return [Relation(component, None, reader.read(component.expr), None)]
+        return [each._replace(body=reader.read(each.body)) for each in stated_by(component)]
     except ValueError as error:
         raise lo.ModelError(f"Cannot translate {component.name}: {error}") from None
 
@@ -71,7 +50,7 @@ def _in_order(model: Any, found: dict[Term, Any]) -> list[Term]:
     return sorted(found, key=lambda term: (has_no_value(found[term]), rank.get(id(found[term]), len(rank))))
 
 
-def _check_finite(tape: Tape, needed: list[int], roots: list[tuple[Any, Form]]) -> None:
+def _check_finite(tape: Tape, needed: list[int], relations: list[Relation]) -> None:
     spoilt: set[int] = set()
 
     def is_sound(form: Form) -> bool:
@@ -80,12 +59,12 @@ def _check_finite(tape: Tape, needed: list[int], roots: list[tuple[Any, Form]]) 
     for number in needed:
         if not all(map(is_sound, tape.steps[number].args)):
             spoilt.add(number)
-    for component, form in roots:
+    for component, _, form, _ in relations:
         if not is_sound(form):
             raise lo.ModelError(f"{component.name} has an infinite coefficient. Check its parameters.")
 
 
-def _sides(body: Form, lower: Any, upper: Any) -> list[tuple[bool, float, Form]]:
+def _sides(lower: Any, body: Form, upper: Any) -> list[tuple[bool, float, Form]]:
     """(is an equality, sign, excess) for each bound of a constraint."""
     equal = lower is not None and lower == upper
     return [
@@ -95,52 +74,46 @@ def _sides(body: Form, lower: Any, upper: Any) -> list[tuple[bool, float, Form]]
     ]
 
 
+def _rows(arrays: Arrays, relations: list[Relation]) -> list[Rows]:
+    """Linear rows are kept apart from the rest, since the solver holds them exactly."""
+    groups = defaultdict(list)
+    for component, *stated in relations:
+        for equal, sign, excess in _sides(*stated):
+            groups[equal, arrays.is_affine(excess)].append((component, sign, excess))
+    rows = []
+    for (equal, _), group in groups.items():
+        components, signs, forms = zip(*group)
+        vector = arrays.vector(forms)
+        rows.append(Rows(vector == 0 if equal else vector <= 0, vector, list(components), list(signs)))
+    return rows
+
+
 class Translation:
     """`problem` is the model's active part, as a function of its `unknowns`."""
 
     def __init__(self, model: Any) -> None:
-        _check_components(model)
+        check_model(model)
         self.objective = _objective_of(model)
-        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        components = [*self.constraints, *([] if self.objective is None else [self.objective])]
+        self.maximises = self.objective is not None and not self.objective.is_minimizing()
+        self.conditions = list(conditions(model))
+        components = [*self.conditions, *([] if self.objective is None else [self.objective])]
         reader = Reader()
-        read = [_read(reader, component) for component in components]
+        read = [relation for component in components for relation in _read(reader, component)]
         leaves = _in_order(model, reader.variables)
         self.unknowns = Unknowns([reader.variables[term] for term in leaves])
         tape = Tape(leaves, reader.terms)
-        bodies = [tape.form(term) for term, _, _ in read]
-        needed = tape.needed(bodies)
-        _check_finite(tape, needed, list(zip(components, bodies)))
-        arrays = Arrays(tape.steps, needed, self.unknowns.vector)
-        self.rows = self._rows(arrays, [_sides(body, *bounds) for body, (_, *bounds) in zip(bodies, read)])
-        self.maximises = self.objective is not None and not self.objective.is_minimizing()
-        goal = arrays.vector([{} if self.objective is None else bodies[-1]])[0]
-        self.problem = lo.Problem(
-            (lo.Maximize if self.maximises else lo.Minimize)(goal), [rows.constraint for rows in self.rows]
-        )
+        self._relations = [each._replace(body=tape.form(each.body)) for each in read]
+        self._steps, self._needed = tape.steps, tape.needed([each.body for each in self._relations])
+        _check_finite(tape, self._needed, self._relations)
+        self.problem, self.rows = self.in_terms_of(self.unknowns.vector)
 
-    def _rows(self, arrays: Arrays, sides: list[list[tuple[bool, float, Form]]]) -> list[Rows]:
-        """Linear rows are kept apart from the rest, since the solver holds them exactly."""
-        groups = defaultdict(list)
-        for component, own in zip(self.constraints, sides):
-            for equal, sign, excess in own:
-                groups[equal, arrays.is_affine(excess)].append((component, sign, excess))
-        rows = []
-        for (equal, _), group in groups.items():
-            components, signs, forms = zip(*group)
-            vector = arrays.vector(forms)
-            rows.append(Rows(vector == 0 if equal else vector <= 0, list(components), list(signs)))
-        return rows
-
-    def duals(self) -> list[tuple[Any, float]]:
-        """For each constraint, the objective's rate of change with its bound. Empty without multipliers."""
-        totals = dict.fromkeys(map(id, self.constraints), 0.0)
-        for constraint, components, signs in self.rows:
-            if constraint.dual_value is None:
-                return []
-            for component, sign, multiplier in zip(components, signs, constraint.dual_value.tolist()):
-                totals[id(component)] += sign * multiplier * (1 if self.maximises else -1)
-        return list(zip(self.constraints, totals.values()))
+    def in_terms_of(self, x: lo.Expression) -> tuple[lo.Problem, list[Rows]]:
+        """The problem and its rows, with `x` standing for the unknowns."""
+        arrays = Arrays(self._steps, self._needed, x)
+        rows = _rows(arrays, self._relations)
+        goal = arrays.vector([{} if self.objective is None else self._relations[-1].body])[0]
+        aim = lo.Maximize if self.maximises else lo.Minimize
+        return lo.Problem(aim(goal), [each.constraint for each in rows]), rows
 
     def worst_constraint(self) -> tuple[Any, float]:
         """The constraint that the unknowns' values break most, and by how much. NaN counts as the worst."""

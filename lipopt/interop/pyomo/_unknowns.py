@@ -49,6 +49,10 @@ class Unknowns:
         self._parts = [_part(list(group)) for _, group in groupby(variables, has_no_value)]
         self.vector = lo.concatenate(self._parts) if self._parts else lo.as_expression(np.zeros(0))
 
+    def bounds(self) -> np.ndarray:
+        """The lower bounds and the upper ones, as two rows."""
+        return np.hstack([np.zeros((2, 0)), *(part.bounds for part in self._parts)])
+
     def fill(self) -> None:
         """Give what still has no value the one nearest to zero."""
         for part in self._parts:

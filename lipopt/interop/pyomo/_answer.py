@@ -1,0 +1,133 @@
+"""Solving a translated model, and reading the answer in the model's own terms."""
+
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
+from typing import Any, TextIO
+
+import numpy as np
+import pyomo.environ as pyo
+
+import lipopt as lo
+from lipopt.interop.pyomo._model import Translation
+
+_WORST = " The worst constraint is "
+
+
+class _Tee:
+    """Writes to several streams."""
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams = streams
+
+    def write(self, text: str) -> int:
+        for stream in self._streams:
+            stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        for stream in self._streams:
+            stream.flush()
+
+
+def _domain_error(translation: Translation) -> lo.DomainError:
+    translation.unknowns.fill()
+    component, amount = translation.worst_constraint()
+    if math.isfinite(amount):
+        value = translation.problem.objective.value
+        component = None if value is None or math.isfinite(value) else translation.objective
+    culprit = "the model's value or slope" if component is None else component.name
+    return lo.DomainError(
+        f"At the start, {culprit} is not finite. Initialise the variables inside the domain of its "
+        "logarithms, roots and quotients, and keep them there with bounds."
+    )
+
+
+def _run(translation: Translation, options: dict[str, Any], load: bool) -> lo.Result:
+    try:
+        return translation.problem.solve(**options)
+    except lo.DomainError:
+        raise _domain_error(translation) from None
+    except lo.LipoptError:
+        raise
+    except Exception:  # the user's callback failed, which should not cost them the best point
+        if load:
+            for variable, value in translation.unknowns.values():
+                variable.set_value(value, skip_validation=True)
+        raise
+
+
+class Answer:
+    """A solve of `model`, whose log goes to `streams`. The model is changed only if the solve raises."""
+
+    def __init__(self, model: Any, options: dict[str, Any], streams: Sequence[TextIO], load: bool) -> None:
+        self.translation = translation = Translation(model)
+        is_diverted = any(stream is not sys.stdout for stream in streams)
+        with redirect_stdout(_Tee(streams)) if is_diverted else nullcontext():
+            self.result = _run(translation, options | ({"verbose": True} if streams else {}), load)
+        self.values = pyo.ComponentMap(translation.unknowns.values())
+        self._options, self._priced = options, translation.rows
+        # Pyomo's multipliers are rates of change of the objective. Ours are those of a minimisation's fall.
+        self._sign = 1.0 if translation.maximises else -1.0
+
+    def message(self) -> str:
+        """The result's message, with a broken constraint called by its name in the Pyomo model."""
+        message, broken, _ = self.result.message.partition(_WORST)
+        if not broken:
+            return message
+        component, amount = self.translation.worst_constraint()
+        return f"{message}{_WORST}{component.name}, broken by {amount:.3g}."
+
+    def _constraints(self) -> dict[Any, float]:
+        return {each: 0.0 for each in self.translation.conditions if each.ctype is pyo.Constraint}
+
+    def duals(self) -> dict[Any, float]:
+        """For each constraint, the objective's rate of change with its bound. Empty without a success."""
+        if not self.result.success:
+            return {}
+        totals = self._constraints()
+        for rows in self._priced:
+            if rows.constraint.dual_value is None:
+                return {}
+            for component, rate in zip(rows.components, rows.constraint.dual_value * rows.signs):
+                if component in totals:
+                    totals[component] += self._sign * float(rate)
+        return totals
+
+    def slacks(self) -> dict[Any, float]:
+        """For each constraint, its bound less its body. Of two bounds, Pyomo takes the farther."""
+        slacks = self._constraints()
+        for rows in self.translation.rows:
+            for component, slack in zip(rows.components, -rows.excess.value * rows.signs):
+                if component in slacks:
+                    slacks[component] = max(slacks[component], float(slack), key=abs)
+        return slacks
+
+    def reduced_costs(self) -> Any:
+        """For each variable, the objective's rate of change with its bound. Empty without a success.
+
+        Bounds have no multipliers, so the answer is confirmed once more with the bounds as constraints.
+        """
+        unknowns = self.translation.unknowns
+        if not self.result.success or not unknowns.variables:
+            return pyo.ComponentMap()
+        x = lo.Variable(len(unknowns.variables), value=unknowns.vector.value)
+        problem, rows = self.translation.in_terms_of(x)
+        sides = [
+            (sign, places, sign * x[places] <= sign * bound[places])
+            for sign, bound in zip((-1.0, 1.0), unknowns.bounds())
+            if (places := np.flatnonzero(np.isfinite(bound))).size
+        ]
+        rates = np.zeros(x.size)
+        if sides:
+            bounded = lo.Problem(problem.objective, problem.constraints + [side for *_, side in sides])
+            result = bounded.solve(tol=self._options.get("tol"), time_limit=self._options.get("time_limit"))
+            if not result.success:
+                warnings.warn(f"No reduced costs: their solve ended as {result.status}.", stacklevel=2)
+                return pyo.ComponentMap()
+            self._priced = rows
+        for sign, places, side in sides:
+            rates[places] += self._sign * sign * side.dual_value
+        return pyo.ComponentMap(zip(unknowns.variables, rates.tolist()))
