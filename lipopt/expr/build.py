@@ -15,7 +15,7 @@ from lipopt._errors import LipoptError, ModelError, ModelTypeError, ShapeWarning
 from lipopt._matrices import Array
 from lipopt.expr.data import Shape, plain_number, to_array, to_sparse
 from lipopt.expr.display import printing
-from lipopt.expr.expression import Expression
+from lipopt.expr.expression import Compound, Expression
 from lipopt.expr.leaves import Constant
 from lipopt.expr.node import AFFINE, CONSTANT, KINKED, SMOOTH, Label
 from lipopt.expr.ops.base import Columnwise, Op
@@ -44,14 +44,14 @@ def node(op: Op, args: tuple[Expression, ...], shape: Shape, shown: Label | None
             return Constant(op.apply(values, math.prod(shape)).reshape(shape))
     if AFFINE <= kind < KINKED and isinstance(op, Columnwise):
         kind = KINKED if op.kinked or op.sampled else SMOOTH
-    return Expression(op, args, shape, kind, shown)
+    return Compound(op, args, shape, kind, shown)
 
 
 def labelled(x: Expression, shown: Label) -> Expression:
     """`x`, printed as `shown`."""
     if x._op is None:
         return x if x._kind == CONSTANT else node(WHOLE, (x,), x._shape, shown)
-    return Expression(x._op, x._args, x._shape, x._kind, shown)
+    return Compound(x._op, x._args, x._shape, x._kind, shown)
 
 
 def holds_expression(items: Any) -> bool:

@@ -10,7 +10,7 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import algebra, build, dispatch
 from lipopt.expr.data import shaped
 from lipopt.expr.display import latex, printing
-from lipopt.expr.expression import Expression
+from lipopt.expr.expression import Compound, Expression
 from lipopt.expr.node import Label
 from lipopt.expr.ops.kinks import Where
 
@@ -80,7 +80,7 @@ class Condition:
 
 
 def _caption(name: str, *operands: Expression) -> Expression:
-    return Expression(build.WHOLE, operands[:1], operands[0]._shape, 0, Label(name, operands))
+    return Compound(build.WHOLE, operands[:1], operands[0]._shape, 0, Label(name, operands))
 
 
 class _Logic(Condition):

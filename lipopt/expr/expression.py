@@ -295,8 +295,18 @@ class Expression(Node):
         return unpacked, (packing.pack([self]),)
 
 
+class Compound(Expression):
+    """An expression that is no leaf.
+
+    It has a class of its own because Python gives `a == b` to `b` when the class of `b` derives from that of
+    `a`. The sides of `2 * x == y` would be swapped, and with them the sign of its multiplier.
+    """
+
+    __slots__ = ()
+
+
 def unpacked(packed: packing.Packed) -> Expression:
-    return packing.unpack(packed, Expression)[0]
+    return packing.unpack(packed, Compound)[0]
 
 
 # These build expressions, so they can load only now. The methods above reach them when called.

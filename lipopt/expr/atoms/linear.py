@@ -9,7 +9,7 @@ from lipopt._errors import ModelError
 from lipopt.expr import algebra, build
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_count
-from lipopt.expr.expression import Expression
+from lipopt.expr.expression import Compound, Expression
 from lipopt.expr.node import Label
 from lipopt.expr.ops.linear import RunningSum, SparseMap
 
@@ -54,7 +54,7 @@ def _joined(join: Callable[..., Any], parts: Any, **options: Any) -> Expression:
     parts = [as_expression(part) for part in parts]
     if not parts:
         raise ModelError(f"{join.__name__} needs at least one expression, but the list is empty.")
-    listed = Expression(build.WHOLE, (parts[0],), (), 0, Label("list", tuple(parts)))
+    listed = Compound(build.WHOLE, (parts[0],), (), 0, Label("list", tuple(parts)))
     shown = Label(join.__name__, (listed,), tuple((k, repr(v)) for k, v in options.items() if v != 0))
     return build.rearranged(parts, lambda indices: join(indices, **options), shown)
 
