@@ -1,5 +1,6 @@
 """Nonsmooth optimisation: write the formula as it stands, kinks included."""
 
+from lipopt import _pickling
 from lipopt._errors import (
     DomainError,
     LipoptError,
@@ -9,6 +10,7 @@ from lipopt._errors import (
     OptionError,
     ShapeWarning,
 )
+from lipopt._pickling import _blank, _find  # noqa: F401  (pickles call them by this address)
 from lipopt.expr.atoms.elementwise import abs as abs
 from lipopt.expr.atoms.elementwise import clip, huber, interp, maximum, minimum, neg, pinball, pos, where
 from lipopt.expr.atoms.linear import (
@@ -73,7 +75,11 @@ from lipopt.problem import Maximize, Minimize, Problem, minimize
 from lipopt.solvers.result import Iterate, Result, Status
 
 # isort: split
+from lipopt import _old_pickles
 from lipopt.interop.scipy import scipy_method  # last, because it is built on the names above
+
+_pickling.publish(__name__)
+_old_pickles.install()
 
 __version__ = "0.1.0"
 

@@ -1,11 +1,11 @@
 """What `help()` and an editor show: docstrings whose examples run, and options that are real keywords."""
 
+import ast
 import dataclasses
 import doctest
-import importlib
 import inspect
-import pkgutil
 import re
+from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -17,8 +17,19 @@ from lipopt.solvers.options import Options
 
 matplotlib.use("Agg")
 
-MODULES = [lo, *(importlib.import_module(m.name) for m in pkgutil.walk_packages(lo.__path__, "lipopt."))]
-EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+
+def examples_in(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ">>>" in (
+            text := ast.get_docstring(node) or ""
+        ):
+            name = f"{path.stem}.{getattr(node, 'name', '__doc__')}"
+            yield doctest.DocTestParser().get_doctest(text, {}, name, str(path), getattr(node, "lineno", 0))
+
+
+EXAMPLES = [
+    example for path in sorted(Path(lo.__file__).parent.rglob("*.py")) for example in examples_in(path)
+]
 PUBLIC = {name: getattr(lo, name) for name in [*lo.__all__, "abs", "compile", "max", "min", "sum"]}
 ENTRY_POINTS = [
     *(item for item in PUBLIC.values() if inspect.isclass(item) and not issubclass(item, Exception)),
@@ -42,7 +53,7 @@ def test_every_public_name_has_a_docstring():
 
 @pytest.mark.parametrize("item", ENTRY_POINTS, ids=lambda item: item.__qualname__)
 def test_an_entry_point_has_an_example_that_is_run(item):
-    assert item.__doc__ in [example.docstring for example in EXAMPLES]
+    assert inspect.getdoc(item) in [example.docstring for example in EXAMPLES]
 
 
 def keywords(function):

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
+from lipopt._pickling import Portable
 from lipopt.expr import algebra, build, dispatch
 from lipopt.expr.data import shaped
 from lipopt.expr.display import latex, printing
@@ -30,7 +31,7 @@ def no_truth_value(item: object) -> ModelTypeError:
     )
 
 
-class Condition:
+class Condition(Portable):
     """What `where` chooses by. Combine conditions with `&`, `|` and `~`."""
 
     __pandas_priority__ = Expression.__pandas_priority__

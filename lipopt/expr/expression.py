@@ -9,6 +9,7 @@ import numpy as np
 
 from lipopt._errors import ModelTypeError
 from lipopt._matrices import Array
+from lipopt._pickling import by_name
 from lipopt.expr import graph, packing
 from lipopt.expr.data import Shape
 from lipopt.expr.display import latex, printing
@@ -292,7 +293,7 @@ class Expression(Node):
         return f"${latex.to_latex(self)}$"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpacked, (packing.pack([self]),)
+        return by_name(unpack_expression), (packing.pack([self]),)
 
 
 class Compound(Expression):
@@ -305,7 +306,7 @@ class Compound(Expression):
     __slots__ = ()
 
 
-def unpacked(packed: packing.Packed) -> Expression:
+def unpack_expression(packed: packing.Packed) -> Expression:
     return packing.unpack(packed, Compound)[0]
 
 

@@ -17,11 +17,8 @@ class Constant(ConstantNode, Expression):
 
     __slots__ = ()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Constant, (self._data,)
 
-
-class Named(NamedNode, Expression):
+class Settable(NamedNode, Expression):
     """A leaf with a name and a value that can be set."""
 
     __slots__ = ()
@@ -46,11 +43,8 @@ class Named(NamedNode, Expression):
     def value(self, value: Any) -> None:
         self._value = None if value is None else fit(value, self._shape, f"The value of {self._name}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return object.__new__, (type(self),), self.__getstate__()
 
-
-class Parameter(Named):
+class Parameter(Settable):
     """Data that can change between solves. Setting `.value` recompiles nothing.
 
     Args:
@@ -72,7 +66,7 @@ class Parameter(Named):
         super().__init__(shape, PARAMETRIC, name, value)
 
 
-class Variable(Named, VariableNode):
+class Variable(Settable, VariableNode):
     """An unknown. `.value` is the start before a solve, and the solution after it.
 
     Args:

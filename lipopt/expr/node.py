@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from lipopt._errors import ModelError
 from lipopt._matrices import Array, Matrix, to_dense
+from lipopt._pickling import Portable, by_name
 from lipopt.expr.data import Shape
 from lipopt.expr.ops.base import Op
 
@@ -48,7 +49,7 @@ class Node:
         self._positions: Array | None = None
 
 
-class ConstantNode(Node):
+class ConstantNode(Portable, Node):
     """Checked data. A sparse matrix stays sparse until something needs every entry."""
 
     __slots__ = ("_data",)
@@ -60,8 +61,11 @@ class ConstantNode(Node):
     def _flat(self) -> Array:
         return to_dense(self._data).ravel()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_name(type(self)), (self._data,)
 
-class NamedNode(Node):
+
+class NamedNode(Portable, Node):
     """A leaf with a name and a value that can change: a variable if its kind is AFFINE, else a parameter."""
 
     __slots__ = ("_name", "_serial", "_value")

@@ -14,28 +14,27 @@ def _mentioned(node: Node) -> Sequence[Node]:
     return [*node._args, *(item for item in node._label.operands if isinstance(item, Node))]
 
 
-class _Reference(int):
-    """An earlier node of a packed graph."""
-
-
+# The nodes in order, and the numbers of the roots. A leaf is itself. Any other node is (op, its arguments'
+# numbers, shape, kind, label). A label is (name, operands, options, which operands are nodes' numbers).
 Packed = tuple[list[Any], list[int]]
 
 
 def pack(roots: Sequence[Node]) -> Packed:
     """The graph as a flat list. Leaves stay objects, so that pickle keeps their identity."""
     order = ordered(roots, _mentioned)
-    place = {id(node): number for number, node in enumerate(order)}
+    number_of = {id(node): number for number, node in enumerate(order)}
     records: list[Any] = []
     for node in order:
         if node._op is None:
             records.append(node)
             continue
-        label = node._label
+        label: Any = node._label
         if label is not None:
-            operands = (_Reference(place[id(o)]) if isinstance(o, Node) else o for o in label.operands)
-            label = Label(label.name, tuple(operands), label.options)
-        records.append((node._op, [place[id(arg)] for arg in node._args], node._shape, node._kind, label))
-    return records, [place[id(root)] for root in roots]
+            places = [at for at, item in enumerate(label.operands) if isinstance(item, Node)]
+            operands = [number_of[id(item)] if isinstance(item, Node) else item for item in label.operands]
+            label = label.name, operands, label.options, places
+        records.append((node._op, [number_of[id(arg)] for arg in node._args], node._shape, node._kind, label))
+    return records, [number_of[id(root)] for root in roots]
 
 
 def unpack(packed: Packed, make: type[N]) -> list[N]:
@@ -48,7 +47,10 @@ def unpack(packed: Packed, make: type[N]) -> list[N]:
             continue
         op, args, shape, kind, label = record
         if label is not None:
-            operands = tuple(nodes[o] if isinstance(o, _Reference) else o for o in label.operands)
-            label = Label(label.name, operands, label.options)
+            name, operands, options, places = label
+            operands = list(operands)
+            for at in places:
+                operands[at] = nodes[operands[at]]
+            label = Label(name, tuple(operands), options)
         nodes.append(make(op, tuple(nodes[arg] for arg in args), shape, kind, label))
     return [nodes[root] for root in roots]

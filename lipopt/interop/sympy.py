@@ -12,6 +12,7 @@ import numpy as np
 
 import lipopt as lo
 from lipopt._extras import require
+from lipopt._pickling import Portable, by_name
 
 # SymPy's class, by name, and what it does to its translated arguments.
 RULES: dict[str, Callable[..., Any]] = {
@@ -62,14 +63,14 @@ def _is_unknown(part: Any) -> bool:
     return isinstance(part, sympy.Symbol | sympy.Indexed | sympy.matrices.expressions.matexpr.MatrixElement)
 
 
-class _Formula:
+class _Formula(Portable):
     """A formula of one private symbol, as a NumPy function. It is NaN where the formula is not real."""
 
     def __init__(self, formula: Any, symbol: Any) -> None:
         self.formula, self.symbol = formula, symbol
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Formula, (self.formula, self.symbol)
+        return by_name(_Formula), (self.formula, self.symbol)
 
     def substitute(self, argument: Any) -> Any:
         return self.formula.xreplace({self.symbol: argument})

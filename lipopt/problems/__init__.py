@@ -3,6 +3,9 @@
 Class I is from Haarala, Miettinen and Mäkelä, and class II from Lukšan's TEST29.
 """
 
+from lipopt._pickling import publish as _publish
 from lipopt.problems._catalogue import CLASS_I, CLASS_II, NAMES, StandardProblem, get
 
 __all__ = ["CLASS_I", "CLASS_II", "NAMES", "StandardProblem", "get"]
+
+_publish(__name__)

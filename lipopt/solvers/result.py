@@ -10,6 +10,7 @@ import numpy as np
 
 from lipopt._extras import require
 from lipopt._matrices import Array
+from lipopt._pickling import Portable
 
 
 class Status(StrEnum):
@@ -85,7 +86,7 @@ class Iterate:
     x: Array | None
 
 
-class History(list[Iterate]):
+class History(Portable, list[Iterate]):
     """The iterates of a run. `history["fun"]` gives one field of them all, as an array."""
 
     def __getitem__(self, key: Any) -> Any:

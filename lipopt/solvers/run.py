@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import Array
+from lipopt._pickling import Portable
 from lipopt.solvers.auto import Auto
 from lipopt.solvers.evaluator import Evaluator, Point, Stop
 from lipopt.solvers.loop import Run, Verdict, descend
@@ -26,7 +27,7 @@ NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may 
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 
-class NotFinite(Exception):
+class NotFinite(Portable, Exception):
     """The model is not finite at the start `x`."""
 
     def __init__(self, x: Array) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, is_dense, regular_rows, scaled
+from lipopt._pickling import Portable
 
 # One entry of a column's Hessian: (i, j, the second derivative by arguments i and j), with i <= j.
 SecondDerivative = tuple[int, int, Array]
@@ -14,7 +15,7 @@ SecondDerivative = tuple[int, int, Array]
 Square = tuple[Matrix, Array]
 
 
-class Op:
+class Op(Portable):
     """A primitive. Values travel flat, in C order; shapes belong to the graph."""
 
     __slots__ = ()

@@ -1,18 +1,20 @@
 """The subdifferential as a set."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
-from lipopt.expr.compiler.program import NUDGE, Program
+from lipopt.expr.compiler.program import NUDGE
 from lipopt.expr.data import Shape, shaped, to_array, to_number
 from lipopt.expr.node import Node, VariableNode
 from lipopt.expr.subdifferential import hull
 from lipopt.expr.subdifferential.branches import TieModel, Unlisted
-from lipopt.expr.subdifferential.probing import Probe
-from lipopt.expr.subdifferential.restriction import restricted
+from lipopt.expr.subdifferential.probe import Probe
+from lipopt.expr.subdifferential.restriction import held, restricted
 from lipopt.expr.subdifferential.ties import Ties
 
 # These are shares of the size of the terms that sum to a subgradient.
@@ -116,14 +118,16 @@ def _listed(ties: Ties, noise: float) -> tuple[Array, bool]:
     return gradients, model.continuous and (not model.curved or _has_no_cusp(model, gradients, noise))
 
 
-def _clarke(program: Program, x: Array, ties: Ties, noise: float) -> tuple[Array, bool, Probe | None]:
+def _clarke(
+    probe_at: Callable[[tuple[float, ...]], Probe], x: Array, ties: Ties, noise: float
+) -> tuple[Array, bool, Probe | None]:
     """Subgradients at `x`, whether they span the whole set, and the probe that can find more."""
     try:
         return *_listed(ties, noise), None
     except Unlisted:
         # A tangent cannot settle a `where` whose condition is flat, but a step can.
         stepping = ties.opaque or ties.conditional
-        probe = Probe(program, x, (NUDGE * (np.abs(x).max() or 1.0) if stepping else 0.0,))
+        probe = probe_at((NUDGE * (np.abs(x).max() or 1.0) if stepping else 0.0,))
         return probe.survey(), x.size == 1 and not stepping, probe  # a line has only two sides
 
 
@@ -131,17 +135,19 @@ def _clarke(program: Program, x: Array, ties: Ties, noise: float) -> tuple[Array
 def subdifferential_at(scalar: Node, x: VariableNode, epsilon: float) -> Subdifferential:
     """The set of a scalar node by `x`, at the values of the variables."""
     radius, point = _distance(epsilon, "epsilon"), x._flat().copy()
-    program = restricted([scalar], [x])
+    [root] = held([scalar], [x])
+    program = restricted([root], [x])
+    probe_at = partial(Probe, root, x, point, program=program)
     ties = Ties(program, point)
     if not np.isfinite(ties.sweep.outputs[0]):
         raise DomainError(
             f"{scalar} is {ties.sweep.outputs[0]} here, so it has no subdifferential. Move {x}."
         )
     sizes = ties.gradient_sizes()
-    points, exact, probe = _clarke(program, point, ties, SAME_VERTEX * float(np.linalg.norm(sizes)))
+    points, exact, probe = _clarke(probe_at, point, ties, SAME_VERTEX * float(np.linalg.norm(sizes)))
     same = SAME_NEARBY if probe is not None and (ties.opaque or ties.conditional) else SAME_VERTEX
     if radius:
-        exact, probe = False, Probe(program, point, tuple(radius * share for share in RADII))
+        exact, probe = False, probe_at(tuple(radius * share for share in RADII))
         points = np.vstack([points, probe.survey()])
     if not len(points) or not np.isfinite(points).all():
         raise DomainError(f"{scalar} has no finite slope here, so it has no subdifferential. Move {x}.")

@@ -1,11 +1,17 @@
 """Subgradients found by looking along directions, for the sets that cannot be listed."""
 
+from typing import Any
+
 import numpy as np
 
 from lipopt._matrices import Array
+from lipopt._pickling import by_name
+from lipopt.expr import packing
 from lipopt.expr.compiler.program import UNIT, Program
+from lipopt.expr.node import Node, VariableNode
 from lipopt.expr.ops.products import LeftProduct
 from lipopt.expr.subdifferential import hull
+from lipopt.expr.subdifferential.restriction import restricted
 
 SEED = 1975
 DIRECTIONS = 256  # a disc is then drawn to within 1e-4 of its radius
@@ -21,9 +27,21 @@ PROGRESS = 1e-13
 
 
 class Probe:
-    """The subgradients at `x + radius * direction`, for each of `radii`, with ties settled that way too."""
+    """The subgradients at `x + radius * direction`, for each of `radii`, with ties settled that way too.
 
-    def __init__(self, program: Program, x: Array, radii: tuple[float, ...]) -> None:
+    `root` depends on `variable` alone, and `program` is its compiled form, if that is at hand.
+    """
+
+    def __init__(
+        self,
+        root: Node,
+        variable: VariableNode,
+        x: Array,
+        radii: tuple[float, ...],
+        program: Program | None = None,
+    ) -> None:
+        program = program or restricted([root], [variable])
+        self._graph = root, variable
         self._program, self._x, self._radii = program, x, radii
         self._lower, self._upper = np.minimum(program.lower, x), np.maximum(program.upper, x)
         dense = sum(s.op.matrix.size * s.shape[1] for s in program.steps if isinstance(s.op, LeftProduct))
@@ -31,6 +49,10 @@ class Probe:
         self._affordable = max(FEWEST_DIRECTIONS, int(SWEEP_WORK / work / len(radii)))
         # A direction of the search may itself lie along a kink. This trace of another settles that tie.
         self._trace = PROGRESS * np.random.default_rng(SEED).standard_normal(x.size) / np.sqrt(x.size)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the formula and not the program, whose layout is the compiler's to change."""
+        return by_name(unpack_probe), (packing.pack(self._graph), self._x, self._radii)
 
     def _at(self, direction: Array, radius: float) -> list[Array]:
         point = np.clip(self._x + radius * direction, self._lower, self._upper)
@@ -79,3 +101,9 @@ class Probe:
                 break
             points, best = np.vstack([points, *nearer]), length
         return points + target
+
+
+def unpack_probe(packed: packing.Packed, x: Array, radii: tuple[float, ...]) -> Probe:
+    root, variable = packing.unpack(packed, Node)
+    assert isinstance(variable, VariableNode)
+    return Probe(root, variable, x, radii)
