@@ -9,6 +9,7 @@ from scipy import sparse
 
 import lipopt as lo
 from lipopt._lowering import Lowered
+from lipopt.interop.cvxpy._elementwise import rel_entr, x_log_x
 from lipopt.local.convexity import is_convex
 from lipopt.local.least import least_value
 
@@ -67,6 +68,11 @@ CONVEX = {
     "running sums": (FREE, lambda x: lo.sum_squares(lo.cumsum(lo.pos(x)))),
     "clip within the bounds": (UNIT, lambda x: lo.sum(lo.clip(x, 0, 2) - abs(x + 1))),
     "where on data": (FREE, lambda x: lo.sum(lo.where(given(np.array([1, -1, 1])) > 0, abs(x), x**2))),
+    "rising weights": (FREE, lambda x: [-1, 0, 2] @ lo.sort(x) + [0, 1, 1] @ lo.sort(abs(x))),
+    "eigenvalues": (FREE, lambda x: [0, 1, 1] @ lo.eigvalsh(lo.diag(x) + 1) - lo.log_det(lo.diag(x) + 1)),
+    "singular values": (FREE, lambda x: [2, 1, 0] @ lo.svdvals(lo.diag(x) + 1)),
+    "entropy": (FREE, lambda x: lo.sum(x_log_x(x) + x * lo.log(x / 3) + 2 * lo.log(1 - x) * (1 - x))),
+    "relative entropy": (FREE, lambda x: [1, 2] @ rel_entr(x[:2], lo.sqrt(x[2])) + rel_entr(x[0], 1 - x[1])),
     "stock": (FREE, lambda x: stock(x, lo.pos)[0]),
     "last stock": (FREE, lambda x: stock(x, lo.pos)[1] ** 2),
 }
@@ -93,6 +99,15 @@ NOT_CONVEX = {
     "dense weights": (FREE, lambda x: lo.max(TALL @ abs(x))),
     "running sums": (FREE, lambda x: lo.cumsum(lo.hstack([-abs(x[0]), x[1]]))[1]),
     "user's function": (FREE, lambda x: lo.function(lambda z: (z @ z, 2 * z), x)),
+    "falling weights": (FREE, lambda x: [0, 2, 1] @ lo.sort(x)),
+    "range of kinks": (FREE, lambda x: [-1, 0, 1] @ lo.sort(abs(x))),
+    "middle eigenvalue": (FREE, lambda x: lo.eigvalsh(lo.diag(x))[1]),
+    "least singular value": (FREE, lambda x: [1, 0, -1] @ lo.svdvals(lo.diag(x))),
+    "log_det of kinks": (FREE, lambda x: -lo.log_det(lo.diag(abs(x)))),
+    "cross entropy": (RIGHT, lambda x: x_log_x(x[2]) - x[0] * lo.log(x[1])),
+    "two cross entropies": (RIGHT, lambda x: rel_entr(x[0], x[1]) - x[0] * lo.log(x[2])),
+    "entropy against a convex law": ((1, 2), lambda x: rel_entr(x[0], x[1] ** 4)),
+    "borrowed name": (FREE, lambda x: lo.smooth_atom("exp", np.sin, np.cos, lambda z: -np.sin(z))(x[0])),
     "capped stock": (FREE, lambda x: stock(x, lambda z: lo.clip(z, 0, 5))[0]),
     "stock of a concave order": (FREE, lambda x: stock(x, lo.pos)[1] + stock(1 - abs(x), lo.pos)[1]),
 }
@@ -191,6 +206,12 @@ OTHER_ATOMS = [
     lambda a, b: 0.5**a,
     lambda a, b: a**0.5 * b**0.4,
     lambda a, b: a * lo.log(a),
+    lambda a, b: a * lo.log(b),
+    lambda a, b: rel_entr(a, b),
+    lambda a, b: lo.cumsum(lo.sort(a)[::-1]),
+    lambda a, b: np.array([-1, 0, 2]) * lo.sort(a),
+    lambda a, b: np.array([0, 1, 1]) * lo.eigvalsh(lo.diag(a) + 1),
+    lambda a, b: np.array([2, 1, 0]) * lo.svdvals(lo.diag(a) + 1),
     lambda a, b: lo.log(lo.exp(a) + b),
     lambda a, b: lo.signed_power(a, 1.5),
     lambda a, b: lo.where(a >= 0, b, -b),

@@ -7,9 +7,11 @@ from scipy.sparse import csgraph
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program, Step
 from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.expr.ops.spectra import Spectrum
 from lipopt.local.convexity.quadratic import is_quadratic, quadratics_hold
 from lipopt.local.convexity.ranges import CONCAVE, CONVEX, Ranges
 from lipopt.local.convexity.rules import Facts
+from lipopt.local.convexity.sums import relative_entropies_hold, spectrum_demands
 
 # In a recursion each round follows the demands as far as ops of one result carry them. The proof is given up
 # if they have to cross more ops of several results than this.
@@ -31,15 +33,19 @@ class _Proof:
     def __init__(self, ranges: Ranges) -> None:
         self.ranges, self.steps = ranges, list(zip(ranges.program.steps, ranges.facts))
         self.wanted, self.needed = np.zeros(ranges.rows.shape, bool), np.zeros(ranges.tape.shape, bool)
-        self.doubtful = np.zeros_like(self.needed)  # quadratic terms that only their sum can excuse
+        self.doubtful = np.zeros_like(self.needed)  # products that only their sum can excuse
         self.row_varies, self.varies = ranges.rows[0] != ranges.rows[1], ranges.tape[0] != ranges.tape[1]
 
     def holds(self) -> bool:
         outputs = self.ranges.program.wiring.outputs
         self.wanted[CONVEX, outputs] = True
         self._through_wiring(outputs)
-        if not (self._settle() if self.ranges.recursive else self._sweep()):
+        if not (self._settle() if self.ranges.program.recursive else self._sweep()):
             return False
+        if (crosses := self.ranges.cross_weight != 0).any():
+            if not relative_entropies_hold(self.ranges, self.wanted):
+                return False
+            self.doubtful[:, crosses] = False
         return not self.doubtful.any() or quadratics_hold(self.ranges, self.wanted, self.doubtful)
 
     def _sweep(self) -> bool:
@@ -56,21 +62,27 @@ class _Proof:
         """Pass the demands on a step's results to its arguments, or say that it cannot meet them."""
         if facts.convex_domain is not True and not np.all(facts.convex_domain):
             return False
-        width = step.shape[1]
-        needed = (self.needed[:, step.results] & self.varies[step.results]).reshape(2, -1, width)
-        met = np.empty_like(needed)
-        met[CONVEX], met[CONCAVE] = facts.convex, facts.concave
-        if (unmet := needed > met).any():
-            if not is_quadratic(step.op):
-                return False
-            self.doubtful[:, step.results] = unmet[:, 0]
-            needed &= met
+        if (demands := self._demands(step, facts)) is None:
+            return False
         wanted = self.wanted[:, step.arguments].reshape(2, *step.shape)
-        wanted |= _of_arguments(step, facts, needed)
+        wanted |= demands
         wanted[CONCAVE] |= facts.floored
         wanted[CONVEX] |= facts.capped
         self._through_wiring(step.arguments)
         return True
+
+    def _demands(self, step: Step, facts: Facts) -> Array | None:
+        if isinstance(step.op, Spectrum):
+            return spectrum_demands(self.ranges, self.wanted, step)
+        needed = (self.needed[:, step.results] & self.varies[step.results]).reshape(2, -1, step.shape[1])
+        met = np.empty_like(needed)
+        met[CONVEX], met[CONCAVE] = facts.convex, facts.concave
+        if np.count_nonzero(unmet := needed > met):
+            if not is_quadratic(step.op):
+                return None
+            self.doubtful[:, step.results] = unmet[:, 0]
+            needed &= met
+        return _of_arguments(step, facts, needed)
 
     def _settle(self) -> bool:
         """Sweep a recursion until no demand is new. A search of the graph saves a sweep for each period."""

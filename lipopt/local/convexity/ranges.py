@@ -4,14 +4,14 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program, Step
-from lipopt.expr.ops.smooth import Divide, GeneralPower, Multiply, Named, Power
-from lipopt.local.convexity.rules import INF, Facts, bowl, facts_of
+from lipopt.expr.ops.smooth import Divide, GeneralPower, Multiply, Power
+from lipopt.local.convexity.rules import INF, Facts, bowl, facts_of, own_name
 
 # A recursion has no running order, so its intervals start as the whole line and are narrowed in rounds. Every
 # round is sound, and a sign seldom has to cross more kinds of op than this.
 ROUNDS = 4
-# Exponents meant to add up to one, such as thirds, miss it by a few roundings.
-EXPONENT_ROUNDING = 1e-14
+# Numbers that are meant to agree, such as three thirds and one, miss by a few roundings.
+ROUNDING = 1e-14
 
 CONVEX, CONCAVE = 0, 1  # the two rows of an array that speaks of both
 
@@ -26,7 +26,6 @@ class Ranges:
 
     def __init__(self, program: Program, lower: Array, upper: Array) -> None:
         self.program, self.matrix, self.offset = program, program.wiring.matrix, program.wiring.offset
-        self.recursive: bool = getattr(program, "recursive", False)
         height, width = self.matrix.shape
         starts, columns, negative = self.matrix.indptr, self.matrix.indices, self.matrix.data < 0
         self.row_of = np.arange(height).repeat(starts[1:] - starts[:-1])
@@ -37,8 +36,11 @@ class Ranges:
         self.tape[0, : program.n], self.tape[1, : program.n] = lower, upper
         self.tape[:, program.n : program.n + program.inputs.size] = program.inputs
         self.order, self.degree = np.zeros(width), np.full(width, INF)
+        # The row x of each tape entry that is log x, x log x, or w x log y; and that w.
+        self.log_of, self.entropy_of, self.cross_of = np.full((3, width), -1, dtype=np.int32)
+        self.cross_weight = np.zeros(width)
         with np.errstate(all="ignore"):
-            for _ in range(ROUNDS if self.recursive else 1):
+            for _ in range(ROUNDS if program.recursive else 1):
                 self.facts = [self._advance(step) for step in program.steps]
             self._read(program.wiring.outputs)
 
@@ -64,10 +66,14 @@ class Ranges:
 
     def _composed(self, step: Step, facts: Facts, low: Array, high: Array) -> Facts:
         """`facts`, with what follows from how the arguments were made."""
+        name = own_name(step.op)
+        if name in ("log", "xlogx"):
+            marks = self.log_of if name == "log" else self.entropy_of
+            marks[step.results] = np.arange(step.arguments.start, step.arguments.stop)
         match step.op:
-            case Named(name="exp"):
+            case _ if name == "exp":
                 self.order[step.results] = INF
-            case Named(name="log" | "log1p" as name) if self.order.any():
+            case _ if name in ("log", "log1p") and self.order.any():
                 log_convex = self._order(step.arguments, float(name == "log1p")) == INF
                 return facts._replace(convex=log_convex, floored=facts.floored & ~log_convex)
             case Power(p=p):
@@ -78,16 +84,17 @@ class Ranges:
                 squares = self._order(step.arguments)[: step.shape[1]] >= 2
                 return facts._replace(convex=facts.convex | (squares & (low[1] >= 0)))
             case Multiply() if not np.all(facts.convex):
-                return self._product(step, facts, low, high)
+                facts = self._product(step, facts, low, high)
+                return self._times_log(step, facts, low, high) if self.log_of.max() >= 0 else facts
         return facts
 
     def _raised(self, step: Step, facts: Facts, p: Array | float, low: Array) -> Facts:
         """The root of a sum of powers is a norm, and the power of a sum of roots is a mean."""
         base = slice(step.arguments.start, step.arguments.start + step.shape[1])
         if np.any(p < 1) and self.order.any():
-            facts = facts._replace(convex=facts.convex | (p * self._order(base) >= 1 - EXPONENT_ROUNDING))
+            facts = facts._replace(convex=facts.convex | (p * self._order(base) >= 1 - ROUNDING))
         if np.any(p > 1) and self.degree.min() < 1:
-            mean = (p > 0) & (p * self._degree(base) <= 1 + EXPONENT_ROUNDING)
+            mean = (p > 0) & (p * self._degree(base) <= 1 + ROUNDING)
             facts = facts._replace(concave=facts.concave | mean)
         self.order[step.results] = np.where((p > 1) & (facts.low >= 0), p, 0.0)
         self.degree[step.results] = np.where((p > 0) & (p < 1), p, INF)
@@ -97,7 +104,7 @@ class Ranges:
         """A geometric mean is concave, and a product of z with c z + d is a parabola in z."""
         if self.degree.min() < 1:
             degree = self._degree(step.arguments).reshape(step.shape).sum(axis=0)
-            mean = (degree <= 1 + EXPONENT_ROUNDING) & (degree > 0)
+            mean = (degree <= 1 + ROUNDING) & (degree > 0)
             self.degree[step.results] = np.where(mean, degree, INF)
             facts = facts._replace(concave=facts.concave | mean)
         first, second = np.arange(step.arguments.start, step.arguments.stop).reshape(step.shape)
@@ -117,6 +124,33 @@ class Ranges:
             falls=np.where(c == 0, facts.falls, [np.where(up, square.falls, square.rises), c == 0]),
         )
 
+    def _times_log(self, step: Step, facts: Facts, low: Array, high: Array) -> Facts:
+        """A product w x log y needs x affine and y concave. It is convex if y is a multiple of x and w > 0.
+
+        Otherwise it is marked, since x log x may be added to it.
+        """
+        rows = np.arange(step.arguments.start, step.arguments.stop).reshape(step.shape)
+        starts = self.matrix.indptr[rows]
+        first = np.minimum(starts, self.matrix.nnz - 1)
+        y, w = self.log_of[self.matrix.indices[first]], self.matrix.data[first]
+        is_log = (self.matrix.indptr[rows + 1] == starts + 1) & (self.offset[rows] == 0) & (y >= 0)
+        is_log &= ~is_log[::-1] & (low != high).all(axis=0)
+        side, column = np.nonzero(is_log)
+        x, y, w = rows[1 - side, column], y[is_log], w[is_log]
+        c = self.ratio(y, x)
+        own = (c > 0) & (np.abs(self.offset[y] - c * self.offset[x]) <= ROUNDING * np.abs(self.offset[y]))
+        self.cross_of[step.results][column], self.cross_weight[step.results][column] = x, w * ~own
+        bend, weight = np.zeros(step.shape[1]), np.zeros(step.shape)
+        bend[column], weight[is_log] = w * own, w
+        return facts._replace(
+            convex=facts.convex | (bend > 0),
+            concave=facts.concave | (bend < 0),
+            rises=facts.rises & ~is_log,
+            falls=facts.falls & ~is_log,
+            floored=is_log[::-1] | (weight > 0),
+            capped=is_log[::-1] | (weight < 0),
+        )
+
     def ratio(self, these: Array, those: Array) -> Array:
         """c, for each row of `these` whose coefficients are c times those of its partner; elsewhere zero."""
         starts, columns, data = self.matrix.indptr, self.matrix.indices, self.matrix.data
@@ -127,7 +161,7 @@ class Ranges:
         mine, theirs = starts[these][owners] + within, starts[those][owners] + within
         quotients, ratio = data[mine] / data[theirs], np.zeros(these.size)
         ratio[owners] = quotients
-        agree = np.abs(quotients - ratio[owners]) <= EXPONENT_ROUNDING * np.abs(quotients)
+        agree = np.abs(quotients - ratio[owners]) <= ROUNDING * np.abs(quotients)
         ratio[owners[~agree | (columns[mine] != columns[theirs])]] = 0.0
         return ratio
 

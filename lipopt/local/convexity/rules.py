@@ -7,9 +7,22 @@ import numpy as np
 from lipopt._matrices import Array
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
+from lipopt.expr.ops.matrices import LogDet
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 from lipopt.expr.ops.round import Euclidean, LambdaMax, NuclearNorm, PNorm, SigmaMax
-from lipopt.expr.ops.smooth import Copy, Divide, GeneralPower, Huber, Multiply, Named, Power, Shift, Unary
+from lipopt.expr.ops.smooth import (
+    Copy,
+    Custom,
+    Divide,
+    GeneralPower,
+    Huber,
+    Multiply,
+    Named,
+    Power,
+    Shift,
+    Unary,
+)
+from lipopt.expr.ops.spectra import Eigenvalues, SingularValues, Sort
 
 INF = np.inf
 LARGEST, SMALLEST = float(np.finfo(float).max), float(np.finfo(float).tiny)
@@ -47,11 +60,19 @@ PROFILES = {
     "softplus": Profile(-INF, EVERYWHERE, NOWHERE),
     "log": Profile(-INF, NOWHERE, EVERYWHERE, floor=0.0),
     "log1p": Profile(-INF, NOWHERE, EVERYWHERE, floor=-1.0),
+    "xlogx": Profile(1 / np.e, EVERYWHERE, NOWHERE, floor=0.0),
     "cosh": BOWL,
     "sinh": Profile(-INF, RIGHT, LEFT),
     "tanh": Profile(-INF, LEFT, RIGHT),
     "arctan": Profile(-INF, LEFT, RIGHT),
 }
+
+
+def own_name(op: Columnwise) -> str:
+    """The name of one of the library's smooth functions. A name that a user gave proves nothing."""
+    if isinstance(op, Custom) and str(getattr(op.functions[0], "__module__", "")).startswith("lipopt."):
+        return op.name
+    return op.name if isinstance(op, Named) else ""
 
 
 def _profiled(op: Unary, profile: Profile, low: Array, high: Array) -> Facts:
@@ -192,8 +213,8 @@ def facts_of(op: Columnwise, low: Array, high: Array) -> Facts:
             return _maximum(low, high)
         case Ranked():
             return Facts(low.min(axis=0), high.max(axis=0), falls=False)
-        case Named(name=name) if name in PROFILES:
-            return _profiled(op, PROFILES[name], low, high)
+        case Unary() if own_name(op) in PROFILES:
+            return _profiled(op, PROFILES[own_name(op)], low, high)
         case Named(name="sin" | "cos"):
             return Facts(-1.0, 1.0)
         case Huber():
@@ -220,4 +241,12 @@ def facts_of(op: Columnwise, low: Array, high: Array) -> Facts:
             return Facts(0.0, INF, True)
         case LambdaMax():
             return Facts(convex=True)
+        case LogDet():
+            return Facts(concave=True, floored=True, capped=True)
+        case Sort():  # this and the next two bend only as whole sums do
+            return Facts(np.sort(low, axis=0), np.sort(high, axis=0))
+        case SingularValues():
+            return Facts(0.0)
+        case Eigenvalues():
+            return Facts()
     return Facts(convex_domain=False)
