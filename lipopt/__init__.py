@@ -1,4 +1,15 @@
-"""Nonsmooth optimisation: write the formula as it stands, kinks included."""
+"""Nonsmooth optimisation: write the formula as it stands, kinks included.
+
+Build a formula from `Variable`s and atoms, put it in a `Problem`, and solve it. The examples in all
+docstrings assume `import lipopt as lo` and `import numpy as np`.
+
+    >>> x = lo.Variable()
+    >>> result = lo.Problem(lo.Minimize(abs(x - 3) + lo.pos(x) / 2)).solve()
+    >>> result.status, round(x.value, 4)
+    ('stationary', 3.0)
+
+This module only lists the public names. To read the source, begin with `problem.py`.
+"""
 
 from lipopt import _pickling
 from lipopt._errors import (

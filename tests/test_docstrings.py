@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import lipopt as lo
+from lipopt import plot, problems
 from lipopt.solvers.options import Options
 
 matplotlib.use("Agg")
@@ -35,6 +36,7 @@ ENTRY_POINTS = [
     *(item for item in PUBLIC.values() if inspect.isclass(item) and not issubclass(item, Exception)),
     *(lo.minimize, lo.compile, lo.function, lo.smooth_atom, lo.as_expression, lo.Problem.solve),
     *(lo.Expression.subgradient, lo.Expression.subdifferential, lo.Expression.to_sympy),
+    *(lo.from_sympy, problems.get, *(getattr(plot, name) for name in plot.__all__)),
 ]
 
 

@@ -291,11 +291,23 @@ def _given(variables: Any) -> dict[Any, Any]:
 
 
 def from_sympy(expression: Any, variables: Mapping[Any, Any] | None = None) -> tuple[Any, dict[Any, Any]]:
-    """Translate a SymPy expression, matrix, array or list. Returns it, and a dict from symbol to `Variable`.
+    """Translate a SymPy expression, matrix, array or list.
 
-    `variables` maps symbols to the variables, parameters or numbers to use for them, and is not changed.
-    Every other symbol gets a new scalar variable, in order of name. A relation gives a constraint, and a list
-    of relations a list of constraints.
+    Args:
+        expression: What to translate. A relation gives a constraint, and a list of them a list of constraints.
+        variables: Maps symbols to the variables, parameters or numbers to use for them, and is not changed.
+            Every other symbol gets a new scalar variable, in order of name.
+
+    Returns:
+        The translation, and a dict from each symbol to what stands for it.
+
+    Example:
+        >>> import sympy
+        >>> t = sympy.Symbol("t")
+        >>> f, variables = lo.from_sympy(sympy.Max(t, t**2))
+        >>> variables[t].value = 3
+        >>> f.value
+        9.0
     """
     entries, known = _entries(expression), _given({} if variables is None else variables)
     parts = _walk(list(entries.flat))

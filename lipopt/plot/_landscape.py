@@ -111,8 +111,21 @@ def function(
 ) -> Axes:
     """The graph of a function of one unknown, or the contours of one of two, with its kinks marked.
 
-    `over` is the variable, or the list of them, to vary; the rest keep their values. `limits` is (low, high),
-    or such a pair for each unknown. `resolution` is the number of points along an axis.
+    Args:
+        expr: A scalar expression.
+        over: The variable, or the list of them, to vary. The rest keep their values.
+        limits: (low, high), or such a pair for each unknown.
+        resolution: The number of points along an axis.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from lipopt import plot
+        >>> x = lo.Variable(name="x")
+        >>> plot.function(abs(abs(x) - 1), limits=(-2, 2)).get_xlabel()
+        'x'
     """
     scalar = as_scalar(expr, "An expression to draw")
     variables = scalar.variables() if over is None else _chosen(over)
@@ -150,7 +163,22 @@ def path(
 ) -> Axes:
     """The iterates of one or more runs, over the objective with its kinks and the infeasible region.
 
-    A circle marks each start and a star each answer. `limits` and `resolution` are as for `function`.
+    A circle marks each start and a star each answer.
+
+    Args:
+        problem: A problem in one or two unknowns.
+        result, *others: Its results.
+        labels: A name for each result.
+        limits, resolution: As for `function`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from lipopt import plot
+        >>> problem = lo.Problem(lo.Minimize(lo.norm1(lo.Variable(2, value=[2, 1]))))
+        >>> ax = plot.path(problem, problem.solve(), resolution=30)
     """
     if not isinstance(problem, Problem):
         raise ModelTypeError(f"path takes a Problem and then its results, not {type(problem).__name__}.")

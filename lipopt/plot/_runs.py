@@ -48,9 +48,23 @@ def convergence(
     against: str = "nit",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each run's distance in value from `optimum`, on a log scale, against "nit", "nfev" or "time".
+    """Each run's distance in value from `optimum`, on a log scale.
 
-    `optimum` defaults to the best final value. A distance below rounding is drawn at rounding.
+    Args:
+        *results: The runs.
+        labels: A name for each.
+        optimum: By default the best final value. A distance below rounding is drawn at rounding.
+        against: "nit", "nfev" or "time".
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from lipopt import plot
+        >>> result = lo.Problem(lo.Minimize(lo.norm1(lo.Variable(2, value=[2, 1])))).solve()
+        >>> plot.convergence(result, optimum=0, against="nfev").get_yscale()
+        'log'
     """
     if not results:
         raise ModelError("convergence needs at least one result, as in convergence(problem.solve()).")
@@ -99,7 +113,16 @@ def _cost_table(costs: Any) -> Array:
 def performance_profile(costs: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     """Dolan and Moré's profile: the share of problems that each solver solves within a factor of the best.
 
-    `costs` maps a solver's name to its cost on each problem, with inf or NaN for a failure.
+    Args:
+        costs: Maps a solver's name to its cost on each problem, with inf or NaN for a failure.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from lipopt import plot
+        >>> ax = plot.performance_profile({"ours": [1, 4, 2], "theirs": [2, 3, np.inf]})
     """
     table = _cost_table(costs)
     best = table.min(axis=0)

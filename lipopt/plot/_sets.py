@@ -30,7 +30,22 @@ def _arrow(ax: Axes, tip: Array, colour: str, dashes: str, label: str) -> Any:
 
 
 def subdifferential(expr: Any, x: Variable, epsilon: float = 0.0, *, ax: Axes | None = None) -> Axes:
-    """The set `expr.subdifferential(x, epsilon)`, its shortest vector v and the descent direction -v."""
+    """The set `expr.subdifferential(x, epsilon)`, its shortest vector v and the descent direction -v.
+
+    Args:
+        expr: A scalar expression.
+        x: A variable of one or two entries, at whose value the set is taken.
+        epsilon: If positive, the set holds all subgradients within this distance.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from lipopt import plot
+        >>> x = lo.Variable(2, value=[0, 1])
+        >>> ax = plot.subdifferential(lo.norm1(x), x)
+    """
     scalar = as_scalar(expr, "An expression with a subdifferential")
     place_of(x, [])
     names = entry_names([x], "Print expr.subdifferential(x).vertices instead.")

@@ -23,9 +23,13 @@ PER_LINK = {"chained_lq": -math.sqrt(2), "chained_cb3_1": 2.0, "chained_cb3_2": 
 
 
 class StandardProblem(lo.Problem):
-    """A `Problem` in one vector variable `.x`, which is set to the standard start `.x0`.
+    """A `Problem` in one vector variable, as `get(name, n)` returns it.
 
-    `.f_best` is the best known value, or None where there is none for this size.
+    Attributes:
+        name: One of `NAMES`.
+        x: The variable, which is set to the standard start.
+        x0: That start.
+        f_best: The best known value, or None where there is none for this size.
     """
 
     def __init__(self, name: str, n: int) -> None:
@@ -45,5 +49,19 @@ class StandardProblem(lo.Problem):
 
 
 def get(name: str, n: int) -> StandardProblem:
-    """The test problem `name`, one of `NAMES`, in `n` variables."""
+    """One of the paper's test problems, at its standard start.
+
+    Args:
+        name: One of `NAMES`.
+        n: The number of variables.
+
+    Returns:
+        A new `StandardProblem`.
+
+    Example:
+        >>> from lipopt import problems
+        >>> problem = problems.get("chained_cb3_1", 10)
+        >>> round(problem.solve().fun, 4), problem.f_best
+        (18.0, 18.0)
+    """
     return StandardProblem(name, n)
