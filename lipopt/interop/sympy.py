@@ -294,7 +294,7 @@ def from_sympy(expression: Any, variables: Mapping[Any, Any] | None = None) -> t
     """Translate a SymPy expression, matrix, array or list.
 
     Args:
-        expression: What to translate. A relation gives a constraint, and a list of them a list of constraints.
+        expression: What to translate. A relation gives a constraint, and a list of relations a list.
         variables: Maps symbols to the variables, parameters or numbers to use for them, and is not changed.
             Every other symbol gets a new scalar variable, in order of name.
 
