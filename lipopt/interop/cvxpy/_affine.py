@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 import lipopt as lo
+from lipopt.interop.cvxpy._sparse import summed_into
 
 Rule = Callable[..., Any]
 
@@ -61,8 +62,9 @@ def _pairwise(node: Any, a: Any, b: Any, target: Rule) -> lo.Expression:
     """The product of entry i of `a` and entry j of `b` is added to the flat entry `target(i, j)`."""
     (i, left), (j, right) = _entries(a), _entries(b)
     rows = target(i[:, None], j[None, :]).ravel()
-    adder = sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))), shape=(node.size, rows.size))
-    return adder @ flat(lo.outer(left, right)) if rows.size else lo.as_expression(np.zeros(node.shape))
+    if not rows.size:
+        return lo.as_expression(np.zeros(node.shape))
+    return summed_into(rows, node.size, flat(lo.outer(left, right)))
 
 
 def _kron(node: Any, a: Any, b: Any) -> lo.Expression:
@@ -92,6 +94,5 @@ RULES: dict[str, Any] = {
     "kron": _kron,
     "Sum": _sum,
     "cumsum": lambda node, x: lo.cumsum(x, axis=node.axis if x.ndim else None),
-    "diag_vec": lambda node, x: lo.diag(flat(x), node.k),
     "Trace": lambda node, x: lo.sum(x[..., np.arange(x.shape[-1]), np.arange(x.shape[-1])], axis=-1),
 }

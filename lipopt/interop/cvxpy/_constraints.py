@@ -4,14 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 import lipopt as lo
 from lipopt.interop.cvxpy._affine import flat
 from lipopt.interop.cvxpy._elementwise import rel_entr
-from lipopt.interop.cvxpy._leaves import dense
-from lipopt.interop.cvxpy._matrices import each_matrix
+from lipopt.interop.cvxpy._matrices import least_eigenvalue
 from lipopt.interop.cvxpy._nodes import kind, refusal
+from lipopt.interop.cvxpy._sparse import dense, has_infinity
 from lipopt.interop.cvxpy._translate import Translator
 
 QUADRATURE = "it is an approximation made for conic solvers. Write the relative entropy as an inequality"
@@ -35,34 +36,37 @@ class Translated:
 
     def store_duals(self, known: bool) -> None:
         for holder in self.source.dual_variables:
-            holder.save_value(None)
+            holder.save_value(np.zeros(holder.shape) if known else None)
         for holder, constraint in zip(self.source.dual_variables, self.priced if known else ()):
             holder.save_value(constraint.dual_value)
 
 
-def _is_infinite(side: Any, end: float) -> Any:
-    return not isinstance(side, lo.Expression) and np.asarray(dense(side) == end)
+def _inequality(small: Any, large: Any, translate: Translator) -> lo.Constraint:
+    """An entry with an infinite limit, which may be a term of a sum, always holds. It becomes -1 <= 0."""
+    terms = [
+        (sign, translate(term))
+        for sign, side in ((1, small), (-1, large))
+        for term in (side.args if kind(side) == "AddExpression" else [side])
+    ]
+    limits = [sign * dense(term) for sign, term in terms if has_infinity(term)]
+    if not limits:
+        return lo.as_expression(translate(small)) <= translate(large)
+    holds = (limit := sum(limits)) == -np.inf
+    excess = sum(sign * lo.as_expression(term) for sign, term in terms if not has_infinity(term))
+    return lo.where(holds, -1.0, excess + np.where(holds, 0.0, limit)) <= 0
 
 
-def _inequality(left: Any, right: Any) -> lo.Constraint:
-    """An entry with an infinite limit always holds, so it becomes 0 <= 1."""
-    holds = _is_infinite(left, -np.inf) | _is_infinite(right, np.inf)
-    if np.any(holds):
-        left, right = (
-            lo.where(holds, stand_in, side)
-            if isinstance(side, lo.Expression)
-            else np.where(holds, stand_in, dense(side))
-            for side, stand_in in ((left, 0.0), (right, 1.0))
-        )
-    return lo.as_expression(left) <= right
+def _equality(left: Any, right: Any, translate: Translator) -> lo.Constraint:
+    return lo.as_expression(translate(left)) == translate(right)
 
 
+ZERO = cp.Constant(0.0)
 COMPARISONS: dict[str, Callable[..., lo.Constraint]] = {
     "Inequality": _inequality,
-    "Equality": lambda left, right: lo.as_expression(left) == right,
-    "NonPos": lambda x: _inequality(x, 0.0),
-    "NonNeg": lambda x: _inequality(0.0, x),
-    "Zero": lambda x: lo.as_expression(x) == 0,
+    "Equality": _equality,
+    "NonPos": lambda x, translate: _inequality(x, ZERO, translate),
+    "NonNeg": lambda x, translate: _inequality(ZERO, x, translate),
+    "Zero": lambda x, translate: _equality(x, ZERO, translate),
 }
 
 
@@ -82,7 +86,7 @@ def _power_nd(cone: Any, bases: lo.Expression, z: lo.Expression, alpha: Any) -> 
 # For each cone: its inequality, and which of its arguments are positive inside it.
 CONES: dict[str, tuple[Callable[..., lo.Constraint], tuple[int, ...]]] = {
     "SOC": (_second_order, ()),
-    "PSD": (lambda cone, x: each_matrix(lo.lambda_min, x) >= 0, ()),
+    "PSD": (lambda cone, x: least_eigenvalue(x) >= 0, ()),
     "ExpCone": (lambda cone, x, y, z: x + rel_entr(y, z) <= 0, (1, 2)),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox"), (_power_3d, (0, 1))),
     "PowConeND": (_power_nd, (0,)),
@@ -108,8 +112,12 @@ def _cone(cone: Any, translate: Translator) -> Translated:
 
 def translate_constraint(constraint: Any, translate: Translator) -> Translated:
     name = kind(constraint)
+    if not any(arg.size for arg in constraint.args) or not constraint.size:
+        for arg in constraint.args:
+            translate(arg)  # its leaves get values all the same
+        return Translated(constraint, [])
     if name in COMPARISONS:
-        return Translated(constraint, [COMPARISONS[name](*map(translate, constraint.args))])
+        return Translated(constraint, [COMPARISONS[name](*constraint.args, translate)])
     if name in CONES:
         return _cone(constraint, translate)
     raise refusal(f"the constraint {name}", REFUSED.get(name, UNKNOWN))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 import lipopt as lo
+from lipopt.interop.cvxpy._sparse import dense, has_infinity
 
 Array = np.ndarray
 
@@ -74,12 +75,21 @@ def rel_entr(x: Any, y: Any) -> lo.Expression:
     return x_log_x(x) - x * lo.log(y if x.variables() else lo.where(x == 0, 1.0, y))
 
 
+def _extreme(combine: Callable[..., lo.Expression], side: str, args: tuple[Any, ...]) -> lo.Expression:
+    """Infinite data is a limit that is open there."""
+    limits = [arg for arg in args if has_infinity(arg)]
+    result = combine([arg for arg in args if not has_infinity(arg)])
+    for limit in limits:
+        result = lo.clip(result, **{side: dense(limit)})
+    return result
+
+
 RULES: dict[str, Any] = {
     **dict.fromkeys(UNARY, lambda node, x: UNARY[type(node).__name__](x)),
     **dict.fromkeys(("Power", "PowerApprox"), lambda node, x, p: lo.power(x, p)),
     "huber": lambda node, x, threshold: lo.huber(x, threshold),
-    "maximum": lambda node, *args: lo.maximum(*args),
-    "minimum": lambda node, *args: lo.minimum(*args),
+    "maximum": lambda node, *args: _extreme(lo.maximum, "lower", args),
+    "minimum": lambda node, *args: _extreme(lo.minimum, "upper", args),
     "rel_entr": lambda node, x, y: rel_entr(x, y),
     "kl_div": lambda node, x, y: rel_entr(x, y) - x + y,
 }

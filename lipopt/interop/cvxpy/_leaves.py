@@ -8,35 +8,26 @@ from scipy import sparse
 
 import lipopt as lo
 from lipopt.interop.cvxpy._nodes import refusal
+from lipopt.interop.cvxpy._sparse import Sparse, dense, summed_into
 
 NOT_REAL = "its unknowns and data are real. Write the real and imaginary parts separately"
 NOT_CONTINUOUS = "its unknowns are continuous. Drop the attribute, or use a mixed-integer solver"
-REFUSED_ATTRIBUTES = {
-    **dict.fromkeys(("complex", "imag", "hermitian"), NOT_REAL),
-    **dict.fromkeys(("integer", "boolean"), NOT_CONTINUOUS),
-}
 SYMMETRIC = ("symmetric", "PSD", "NSD")
-ZERO = -1  # the source of an entry that is always zero
 
 
-def dense(data: Any) -> Any:
-    return data.toarray() if sparse.issparse(data) else data
-
-
-def check_attributes(leaf: Any) -> None:
-    is_variable = isinstance(leaf, cp.Variable)
-    for name, reason in REFUSED_ATTRIBUTES.items():
-        declared = leaf.attributes[name]  # a flag, or the indices that it applies to
-        if (declared if np.isscalar(declared) else len(declared)) and (is_variable or reason == NOT_REAL):
-            raise refusal(f"{leaf.name()}, which is declared {name}", reason)
+def _check_continuous(variable: Any) -> None:
+    for name in ("integer", "boolean"):
+        declared = variable.attributes[name]  # a flag, or the indices that it applies to
+        if declared if np.isscalar(declared) else len(declared):
+            raise refusal(f"{variable.name()}, which is declared {name}", NOT_CONTINUOUS)
 
 
 def value_of(leaf: Any) -> Any:
-    """The value as dense data, or None. CVXPY warns if `.value` is read from a sparse leaf."""
-    return dense(leaf.value if leaf.sparse_idx is None else leaf.value_sparse)
+    """The value, which may be sparse, or None. CVXPY warns if `.value` is read from a sparse leaf."""
+    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
 
 
-def stand_in(leaf: Any, item: Any, shape: tuple[int, ...]) -> lo.Expression:
+def _stand_in(leaf: Any, item: Any, shape: tuple[int, ...]) -> lo.Expression:
     """What the user gave for a leaf, as an expression of the right shape."""
     ours = lo.as_expression(item)
     if ours.shape != shape:
@@ -46,32 +37,18 @@ def stand_in(leaf: Any, item: Any, shape: tuple[int, ...]) -> lo.Expression:
     return ours
 
 
-def _sources(variable: Any) -> np.ndarray | None:
-    """For each entry, the flat position of the entry that it equals, or ZERO. None if all are free."""
-    places = np.arange(variable.size).reshape(variable.shape)
-    if any(variable.attributes[name] for name in SYMMETRIC):
-        return np.minimum(places, places.swapaxes(-1, -2))
-    if variable.attributes["diag"]:
-        return np.where(np.eye(variable.shape[-1], dtype=bool), places, ZERO)
-    if variable.sparse_idx is None:
-        return None
-    sources = np.full(variable.shape, ZERO)
-    sources[variable.sparse_idx] = places[variable.sparse_idx]
-    return sources
+def _nonzeros(leaf: Any) -> tuple[np.ndarray, ...] | None:
+    """The index of the entries that may be nonzero, or None if all may."""
+    if leaf.attributes["diag"]:
+        *stack, diagonal = np.indices(leaf.shape[:-1]).reshape(leaf.ndim - 1, -1)
+        return *stack, diagonal, diagonal
+    return None if leaf.sparse_idx is None else tuple(leaf.sparse_idx)
 
 
-def _box(variable: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds that are data, from `bounds` and the signs. `pos` and `neg` are closed, as in CVXPY."""
-    sides = []
-    for side, default in zip(variable.bounds or (None, None), (-np.inf, np.inf)):
-        data = default if side is None or isinstance(side, cp.Expression) else dense(side)
-        sides.append(np.broadcast_to(data, variable.shape))
-    lower, upper = sides
-    if variable.attributes["nonneg"] or variable.attributes["pos"]:
-        lower = np.maximum(lower, 0.0)
-    if variable.attributes["nonpos"] or variable.attributes["neg"]:
-        upper = np.minimum(upper, 0.0)
-    return lower, upper
+def _box(variable: Any) -> list[Any]:
+    """The bounds that are data."""
+    sides = zip(variable.bounds or (None, None), (-np.inf, np.inf))
+    return [end if side is None or isinstance(side, cp.Expression) else side for side, end in sides]
 
 
 def implied_constraints(variable: Any) -> list[Any]:
@@ -87,47 +64,145 @@ def implied_constraints(variable: Any) -> list[Any]:
     return implied
 
 
-class Unknown:
-    """A CVXPY variable. `free` is our Variable, which holds only the free entries of a pattern."""
+class _Leaf:
+    """A CVXPY leaf. Our leaf `free` holds the entries that `index` picks, or all of them if that is None.
 
-    def __init__(self, variable: Any, free: Any = None) -> None:
-        check_attributes(variable)
-        self.variable = variable
-        self._sources = sources = _sources(variable)
-        if sources is not None:
-            self._kept = np.unique(sources[sources != ZERO])
-            self._slots = np.where(sources == ZERO, self._kept.size, np.searchsorted(self._kept, sources))
-        self.shape = variable.shape if sources is None else self._kept.shape
-        self.free: Any = self._new() if free is None else stand_in(variable, free, self.shape)
+    CVXPY knows a leaf by its `.id`, which a copy or a pickle shares. `twins` holds every such object.
+    """
 
-    def _new(self) -> lo.Variable:
-        lower, upper = _box(self.variable)
-        if self._sources is not None:
-            # Entries that are tied together share the tightest of their bounds.
-            low, high = np.full(self._kept.size + 1, -np.inf), np.full(self._kept.size + 1, np.inf)
-            np.maximum.at(low, self._slots, lower)
-            np.minimum.at(high, self._slots, upper)
-            lower, upper = low[:-1], high[:-1]
-        return lo.Variable(self.shape, name=self.variable.name(), bounds=(lower, upper))
+    free: Any
 
-    def whole(self) -> lo.Expression:
-        """Our expression in the shape of the CVXPY variable."""
-        return self.free if self._sources is None else lo.hstack([self.free, 0.0])[self._slots]
+    def __init__(self, leaf: Any, index: tuple[np.ndarray, ...] | None) -> None:
+        if leaf.is_complex():
+            raise refusal(f"{leaf.name()}, which is declared complex", NOT_REAL)
+        self.leaf, self.twins, self._index = leaf, [leaf], index
+        self.shape = leaf.shape if index is None else index[0].shape
+        self.is_empty = 0 in self.shape
 
-    def start_at(self, value: Any) -> None:
-        """Set our Variable from a value in the shape of the CVXPY variable, or None."""
-        if value is not None and self._sources is not None:
-            if np.shape(value) != self.variable.shape:
-                raise lo.ModelError(
-                    f"The value of {self.variable.name()} has shape {np.shape(value)}, "
-                    f"but it needs shape {self.variable.shape}."
-                )
-            value = np.ravel(dense(value))[self._kept]
-        self.free.value = value
+    def adopt(self, twin: Any) -> None:
+        if twin.shape != self.leaf.shape or isinstance(twin, cp.Variable) != isinstance(
+            self.leaf, cp.Variable
+        ):
+            raise lo.ModelError(
+                f"{self.leaf!r} and {twin!r} differ but have one .id, as can happen when a pickle comes "
+                "from another process. Pickle the whole problem at once."
+            )
+        self.twins.append(twin)
 
-    def solution(self) -> Any:
-        """The value of our Variable in the form that CVXPY's solvers leave."""
-        value = np.array(self.free.value)
-        if self._sources is not None:
-            value = np.append(value, 0.0)[self._slots]
-        return sparse.dia_array(value) if self.variable.attributes["diag"] else value
+    def held(self, value: Any) -> Any:
+        """Our entries of data that is a scalar, or shaped like the CVXPY leaf."""
+        if self._index is None or not np.shape(value):
+            return dense(value)
+        if np.shape(value) != self.leaf.shape:
+            raise lo.ModelError(
+                f"A value for {self.leaf.name()} has shape {np.shape(value)}, "
+                f"but it needs shape {self.leaf.shape}."
+            )
+        whole = (
+            sparse.csr_array(value)
+            if sparse.issparse(value) and value.ndim == 2
+            else np.asarray(dense(value))
+        )
+        return np.ravel(dense(whole[self._index]))
+
+    def whole(self) -> Any:
+        """Our expression in the shape of the CVXPY leaf."""
+        if self.is_empty:
+            return np.zeros(self.leaf.shape)
+        if self._index is None:
+            return self.free
+        if self.leaf.ndim == 2:
+            return Sparse(self.leaf.shape, self._index[0], self._index[1], self.free)
+        places = np.ravel_multi_index(self._index, self.leaf.shape)
+        return summed_into(places, self.leaf.size, self.free).reshape(self.leaf.shape)
+
+
+class Known(_Leaf):
+    """A CVXPY parameter. In a problem, ours holds only the entries of a pattern.
+
+    A lipopt Parameter is finite. So one that holds an infinite limit is `frozen`: it is taken as data.
+    """
+
+    def __init__(self, parameter: Any, given: Any, in_problem: bool) -> None:
+        super().__init__(parameter, _nonzeros(parameter) if in_problem else None)
+        self.frozen = self._limits() if in_problem else None
+        if given is not None:
+            self.free = _stand_in(parameter, given, self.shape)
+        elif not self.is_empty:
+            self.free = lo.Parameter(self.shape, name=parameter.name())
+
+    def _limits(self) -> np.ndarray | None:
+        value = value_of(self.leaf)
+        return np.array(dense(value)) if value is not None and np.isinf(self.held(value)).any() else None
+
+    def is_outdated(self) -> bool:
+        """Whether the parameter's new value needs a new translation."""
+        return not np.array_equal(self._limits(), self.frozen)  # type: ignore[arg-type]
+
+    def whole(self) -> Any:
+        return super().whole() if self.frozen is None else self.frozen
+
+    def load(self) -> None:
+        if self.frozen is None and not self.is_empty:
+            value = value_of(self.leaf)
+            self.free.value = None if value is None else self.held(value)
+
+
+class Unknown(_Leaf):
+    """A CVXPY variable. Of a symmetric one, ours holds the upper triangle."""
+
+    def __init__(self, variable: Any, given: Any = None) -> None:
+        _check_continuous(variable)
+        self._is_mirrored = any(variable.attributes[name] for name in SYMMETRIC)
+        index = np.nonzero(np.triu(np.ones(variable.shape))) if self._is_mirrored else _nonzeros(variable)
+        super().__init__(variable, index)
+        if given is not None:
+            self.free = _stand_in(variable, given, self.shape)
+        elif not self.is_empty:
+            self.free = lo.Variable(self.shape, name=variable.name(), bounds=self._bounds())
+
+    def _bounds(self) -> tuple[Any, Any]:
+        """`pos` and `neg` are closed, as in CVXPY. Mirrored entries share the tighter of their bounds."""
+        lower, upper = _box(self.leaf)
+        if self._is_mirrored:
+            lower, upper = (np.broadcast_to(dense(side), self.leaf.shape) for side in (lower, upper))
+            lower, upper = np.maximum(lower, lower.mT), np.minimum(upper, upper.mT)
+        has = self.leaf.attributes
+        return (
+            np.maximum(self.held(lower), 0.0 if has["nonneg"] or has["pos"] else -np.inf),
+            np.minimum(self.held(upper), 0.0 if has["nonpos"] or has["neg"] else np.inf),
+        )
+
+    def _mirrored(self, entries: Any) -> Any:
+        slots = np.zeros(self.leaf.shape, dtype=int)
+        slots[self._index] = np.arange(entries.size)
+        return entries[np.maximum(slots, slots.mT)]
+
+    def whole(self) -> Any:
+        return self._mirrored(self.free) if self._is_mirrored and not self.is_empty else super().whole()
+
+    def given(self) -> Any:
+        """Our entries of the value that the variable has in CVXPY, or None."""
+        values = [value for value in map(value_of, self.twins) if value is not None]
+        return self.held(values[0]) if values else None
+
+    def _solution(self) -> Any:
+        """Our Variable's value in the form that CVXPY's solvers leave. One that is not used has none yet."""
+        entries = np.zeros(self.shape) if self.is_empty else self.free.value
+        entries = np.array(np.clip(0.0, *self.free.bounds) if entries is None else entries)
+        if self._index is None:
+            return entries
+        if self._is_mirrored:
+            return self._mirrored(entries)
+        if self.leaf.ndim == 2:
+            listed = sparse.coo_array((entries, self._index), shape=self.leaf.shape)
+            return listed.todia() if self.leaf.attributes["diag"] else listed
+        value = np.zeros(self.leaf.shape, entries.dtype)
+        value[self._index] = entries
+        return value
+
+    def store(self, has_point: bool) -> None:
+        """Write our value into the CVXPY variable, or clear it. Its setter would refuse a rounding error."""
+        for twin in self.twins:
+            value = self._solution() if has_point else None
+            twin.save_value(value, sparse.issparse(value))

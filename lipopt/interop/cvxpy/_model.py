@@ -9,7 +9,7 @@ import numpy as np
 import lipopt as lo
 from lipopt.interop.cvxpy._constraints import translate_constraint
 from lipopt.interop.cvxpy._domains import Domains
-from lipopt.interop.cvxpy._leaves import dense, implied_constraints, value_of
+from lipopt.interop.cvxpy._leaves import Unknown, implied_constraints, value_of
 from lipopt.interop.cvxpy._nodes import proves
 from lipopt.interop.cvxpy._translate import Translator
 
@@ -20,34 +20,39 @@ SEARCH_ITERATIONS = 100
 class Model:
     """It holds no reference to the CVXPY problem, which can then be the key of a weak cache."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, earlier: "Model | None" = None) -> None:
         domains = Domains()
         translate = Translator(domains)
         sources = list({id(constraint): constraint for constraint in problem.constraints}.values())
         translate.declare([problem.objective.expr, *(arg for source in sources for arg in source.args)])
         self.maximises = isinstance(problem.objective, cp.Maximize)
         objective = (lo.Maximize if self.maximises else lo.Minimize)(translate(problem.objective.expr))
-        sources += [implied for each in translate.unknowns for implied in implied_constraints(each.variable)]
+        self.unknowns = translate.unknowns()
+        sources += [implied for each in self.unknowns for implied in implied_constraints(each.leaf)]
         self.constraints = [translate_constraint(source, translate) for source in sources]
-        self.unknowns, self._parameters = translate.unknowns, translate.parameters
+        self._knowns = translate.knowns()
         self._margins = domains.margins + [margin for each in self.constraints for margin in each.margins]
         ours = [constraint for each in self.constraints for constraint in each.priced + each.cone]
         self.problem = lo.Problem(objective, ours + domains.constraints)
-        self._left: dict[Any, Any] = {}  # what the last solve left in each CVXPY variable
+        # What the last solve left in each CVXPY variable, by its id.
+        self._left: dict[int, Any] = {} if earlier is None else earlier._left
 
-    def load(self, warm_start: bool) -> None:
-        """Read the parameters and the start. Without `warm_start`, a value that we left counts as none."""
-        for theirs, ours in self._parameters.items():
-            if (value := value_of(theirs)) is None:
-                raise lo.ModelError(f"The parameter {theirs.name()} has no value. Set its .value first.")
-            ours.value = value
-        for unknown in self.unknowns:
-            value = value_of(unknown.variable)
-            is_ours = not warm_start and np.array_equal(value, self._left.get(unknown.variable))  # type: ignore[arg-type]
-            unknown.start_at(None if is_ours else value)
-        self._start_copies()
+    def is_outdated(self) -> bool:
+        return any(known.is_outdated() for known in self._knowns)
 
-    def _start_copies(self) -> None:
+    def load(self, warm_start: bool, start: Mapping[Unknown, Any] | None = None) -> None:
+        """Read the parameters, and the variables that are not in `start`.
+
+        Without `warm_start`, a value that we left counts as none.
+        """
+        for known in self._knowns:
+            if not known.is_empty and value_of(known.leaf) is None:
+                raise lo.ModelError(f"The parameter {known.leaf.name()} has no value. Set its .value first.")
+            known.load()
+        for unknown in (each for each in self.unknowns if not each.is_empty):
+            value = unknown.given()
+            is_ours = not warm_start and np.array_equal(value, self._left.get(unknown.leaf.id))  # type: ignore[arg-type]
+            unknown.free.value = (start or {}).get(unknown, None if is_ours else value)
         for each in self.constraints:
             for copy, argument in each.copies:
                 value = argument.value
@@ -57,21 +62,16 @@ class Model:
         """The values that our variables have."""
         return {x: np.array(x.value) for x in self.problem.variables() if x.value is not None}
 
-    def point_for(self, start: Any) -> dict[lo.Variable, Any]:
-        """Our point for one of the user's `starts`. It moves our variables, so `load` afterwards."""
-        if not isinstance(start, Mapping) and len(self.unknowns) == 1:
-            start = {self.unknowns[0].variable: start}
-        unknowns = {unknown.variable: unknown for unknown in self.unknowns}
-        if not isinstance(start, Mapping) or not all(key in unknowns for key in start):
-            raise lo.OptionError(
-                "Each of starts must be a dict from variables of the problem to their values."
-            )
-        for variable, value in start.items():
-            unknowns[variable].start_at(value)
-        self._start_copies()
-        return self.point()
+    def solve(self, **options: Any) -> lo.Result:
+        """To CVXPY a variable's value is only a hint, so a start outside the domain is moved inside."""
+        try:
+            return self.problem.solve(**options)
+        except lo.DomainError:
+            if isinstance(options.get("starts"), list) or not self._move_inside(options.get("time_limit")):
+                raise
+        return self.problem.solve(**options)
 
-    def move_inside(self, time_limit: float | None) -> bool:
+    def _move_inside(self, time_limit: float | None) -> bool:
         """Push the margins of the domains up, under the linear constraints. False if there are none.
 
         A margin may itself hold an atom that is outside its domain, so they are taken from the inside out.
@@ -94,8 +94,7 @@ class Model:
     def store(self, *, point: bool, duals: bool) -> None:
         """Write our point and multipliers into CVXPY's variables and constraints, or clear theirs."""
         for unknown in self.unknowns:
-            value = unknown.solution() if point else None
-            unknown.variable.save_value(value)
-            self._left[unknown.variable] = np.copy(dense(value))
+            unknown.store(point)
+            self._left[unknown.leaf.id] = np.copy(unknown.given())
         for each in self.constraints:
             each.store_duals(duals)

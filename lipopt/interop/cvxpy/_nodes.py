@@ -22,6 +22,8 @@ def operands(node: Any) -> list[Any]:
     """The expressions that a node's value depends on."""
     if not isinstance(node, cp.atoms.atom.Atom):
         return []
+    if kind(node) in ("multiply", "DivExpression") and list(map(kind, node.args)).count("Promote") == 1:
+        return [arg.args[0] if kind(arg) == "Promote" else arg for arg in node.args]  # a scalar stays one
     held = HELD.get(kind(node))
     return [*node.args, getattr(node, held)] if held else node.args
 

@@ -1,10 +1,8 @@
 """`problem.solve(method="lipopt")`: its keywords, and what it leaves in the CVXPY problem."""
 
-import numbers
 import time
 import warnings
 import weakref
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +13,7 @@ from cvxpy.reductions.solution import Solution
 import lipopt as lo
 from lipopt.interop.cvxpy._leaves import value_of
 from lipopt.interop.cvxpy._model import Model
+from lipopt.interop.cvxpy._starts import our_starts
 
 NAME = "LIPOPT"
 # Any other run ends as USER_LIMIT, the one status of CVXPY's that comes with a point and claims nothing of
@@ -25,7 +24,9 @@ STATUSES = {
     lo.Status.UNBOUNDED: cp.UNBOUNDED,
 }
 # These say how CVXPY should check or rewrite the problem. We solve it as it is written.
-IGNORED = ("nlp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex")
+IGNORED = ("nlp", "qcp", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex", "use_quad_obj")
+# These guide the bisection of `qcp=True`, which we do not need.
+BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
 REFUSED = {
     "gp": "lipopt solves the problem as it is written, not in logarithms",
     "requires_grad": "lipopt does not differentiate the solution",
@@ -41,32 +42,14 @@ def _our_options(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
     for name, reason in REFUSED.items():
         if options.get(name):
             raise lo.OptionError(f"Drop {name}={options[name]!r}: {reason}.")
-    return {name: value for name, value in options.items() if name not in (*IGNORED, *REFUSED)}
-
-
-def _our_starts(model: Model, starts: Any, warm_start: bool) -> Any:
-    if isinstance(starts, numbers.Number | str | Mapping) or not isinstance(starts, Iterable):
-        return starts
-    points = []
-    for start in starts:
-        model.load(warm_start)
-        points.append(model.point_for(start))
-    return points
-
-
-def _run(model: Model, options: dict[str, Any]) -> lo.Result:
-    """To CVXPY a variable's value is only a hint, so a start outside the domain is moved inside."""
-    try:
-        return model.problem.solve(**options)
-    except lo.DomainError:
-        if isinstance(options["starts"], list) or not model.move_inside(options.get("time_limit")):
-            raise
-    return model.problem.solve(**options)
+    dropped = (*IGNORED, *REFUSED, *(BISECTION if options.get("qcp") else ()))
+    return {name: value for name, value in options.items() if name not in dropped}
 
 
 def _record(problem: Any, solution: Any, stats: Any) -> None:
     """As `problem.unpack`, which would walk and evaluate the tree by recursion, and sets no statistics."""
     problem._solution, problem._solver_stats = solution, stats
+    problem._compilation_time = None if stats is None else stats.setup_time
     problem._status, problem._value = (
         (None, None) if solution is None else (solution.status, solution.opt_val)
     )
@@ -78,7 +61,7 @@ def _report(problem: Any, model: Model, result: lo.Result, setup_time: float) ->
     model.store(point=has_point, duals=status == cp.OPTIMAL)
     worst = -np.inf if model.maximises else np.inf
     value = np.float64(result.fun if has_point else worst if status == cp.INFEASIBLE else -worst)
-    primal = {each.variable.id: value_of(each.variable) for each in model.unknowns if has_point}
+    primal = {each.leaf.id: value_of(each.leaf) for each in model.unknowns if has_point}
     dual = {each.source.id: each.source.dual_value for each in model.constraints if status == cp.OPTIMAL}
     stats = SolverStats(NAME, result.time, setup_time, result.nit, result)
     _record(problem, Solution(status, value, primal, dual, {}), stats)
@@ -102,19 +85,22 @@ def solve(
     *,
     lipopt_method: str | None = None,
     starts: Any = None,
+    best_of: int | None = None,
+    solver_verbose: bool | None = None,
     **keywords: Any,
 ) -> float:
-    """Solve a CVXPY problem with lipopt, and return its value. Other keywords go to `lo.Problem.solve`."""
+    """Solve a CVXPY problem with lipopt, and return its value. The package's docstring has the keywords."""
     began = time.perf_counter()
-    options = _our_options(solver, keywords) | {"method": lipopt_method, "verbose": verbose}
-    if problem not in _models:
-        _models[problem] = Model(problem)
-    model = _models[problem]
-    options["starts"] = _our_starts(model, starts, warm_start)
+    options = _our_options(solver, keywords)
+    options |= {"method": lipopt_method, "verbose": verbose if solver_verbose is None else solver_verbose}
+    model = _models.get(problem)
+    if model is None or model.is_outdated():
+        model = _models[problem] = Model(problem, model)
+    options["starts"] = our_starts(model, starts, best_of, options.get("seed"), warm_start)
     model.load(warm_start)
     start, setup_time = model.point(), time.perf_counter() - began
     try:
-        result = _run(model, options)
+        result = model.solve(**options)
     except BaseException as error:
         if not isinstance(error, lo.LipoptError):
             _keep_best_point(problem, model, start)

@@ -10,16 +10,9 @@ from scipy import sparse
 import lipopt as lo
 from lipopt.interop.cvxpy import _affine, _elementwise, _matrices, _reductions
 from lipopt.interop.cvxpy._domains import Domains
-from lipopt.interop.cvxpy._leaves import (
-    NOT_REAL,
-    Unknown,
-    check_attributes,
-    dense,
-    implied_constraints,
-    stand_in,
-    value_of,
-)
+from lipopt.interop.cvxpy._leaves import NOT_REAL, Known, Unknown, implied_constraints
 from lipopt.interop.cvxpy._nodes import kind, operands, post_order, refusal
+from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, kept_sparse
 
 RULES = _affine.RULES | _elementwise.RULES | _reductions.RULES | _matrices.RULES
 
@@ -46,7 +39,7 @@ def _as_data(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _real(value: Any) -> Any:
-    if not isinstance(value, lo.Expression) and np.iscomplexobj(value):
+    if not isinstance(value, lo.Expression | Sparse) and np.iscomplexobj(value):
         raise refusal("complex data", NOT_REAL)
     return value
 
@@ -58,48 +51,58 @@ def _folded(node: Any, values: list[Any]) -> Any:
 
 
 class Translator:
-    """Translates expressions that share leaves and subexpressions. A part that is only data stays data."""
+    """Translates expressions that share leaves and subexpressions. A part that is only data stays data.
+
+    With `domains`, the expressions are those of a problem. `given` holds what stands for some of the leaves.
+    """
 
     def __init__(self, domains: Domains | None = None, given: Mapping[Any, Any] | None = None) -> None:
-        self.unknowns: list[Unknown] = []
-        self.parameters: dict[Any, lo.Parameter] = {}
-        self._domains, self._given = domains, given or {}
+        self._domains, self._given = domains, {leaf.id: ours for leaf, ours in (given or {}).items()}
+        self.leaves: dict[int, Known | Unknown] = {}  # by CVXPY's `.id`
         # Each node is kept beside its translation, so that its id stays its own.
         self._done: dict[int, tuple[Any, Any]] = {}
+
+    def unknowns(self) -> list[Unknown]:
+        return [leaf for leaf in self.leaves.values() if isinstance(leaf, Unknown)]
+
+    def knowns(self) -> list[Known]:
+        return [leaf for leaf in self.leaves.values() if isinstance(leaf, Known)]
 
     def declare(self, roots: Iterable[Any]) -> None:
         """Make our variables in the order that CVXPY's were made, which is their order in a flat point."""
         found = [node for node in post_order(roots, self._done) if isinstance(node, cp.Variable)]
         for variable in sorted(found, key=lambda variable: variable.id):
-            self(variable)
+            self._done[id(variable)] = variable, self._leaf(variable)
 
     def __call__(self, root: Any) -> Any:
         for node in post_order([root], self._done):
             self._done[id(node)] = node, self._translated(node)
-        return _real(self._done[id(root)][1])
+        return _real(expanded(self._done[id(root)][1]))
 
     def _translated(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable | cp.Parameter):
+            return self._leaf(node)
         if not node.size:
             return np.zeros(node.shape)
         if isinstance(node, cp.Constant):
             return _as_data(node.value, node.shape)
-        if isinstance(node, cp.Variable):
-            self.unknowns.append(Unknown(node, self._given.get(node)))
-            return self.unknowns[-1].whole()
-        if isinstance(node, cp.Parameter):
-            return self._parameter(node)
         values = [self._done[id(operand)][1] for operand in operands(node)]
-        if values and kind(node) != "SuppFuncAtom" and not any(isinstance(v, lo.Expression) for v in values):
+        is_data = not any(isinstance(value, lo.Expression | Sparse) for value in values)
+        if values and is_data and kind(node) != "SuppFuncAtom":
             return _folded(node, values)
-        result = self._applied(node, list(map(_real, values)))
+        values = list(map(_real, values))
+        if (result := kept_sparse(kind(node), node, values)) is None:
+            result = self._applied(node, list(map(expanded, values)))
         return result if result.shape == node.shape else result.reshape(node.shape)
 
-    def _parameter(self, node: Any) -> lo.Expression:
-        check_attributes(node)
-        if node in self._given:
-            return stand_in(node, self._given[node], node.shape)
-        self.parameters[node] = lo.Parameter(node.shape, name=node.name())
-        return self.parameters[node]
+    def _leaf(self, node: Any) -> Any:
+        if (leaf := self.leaves.get(node.id)) is not None:
+            leaf.adopt(node)
+            return self._done[id(leaf.leaf)][1]
+        given, in_problem = self._given.get(node.id), self._domains is not None
+        leaf = Unknown(node, given) if isinstance(node, cp.Variable) else Known(node, given, in_problem)
+        self.leaves[node.id] = leaf
+        return leaf.whole()
 
     def _applied(self, node: Any, values: list[Any]) -> lo.Expression:
         name = kind(node)
@@ -112,20 +115,42 @@ class Translator:
     def _perspective(self, node: Any, scale: lo.Expression, *variables: lo.Expression) -> lo.Expression:
         """s f(x / s): `f` is translated afresh, with each of its variables standing for x / s."""
         scale = scale.reshape(())
-        parameters = [leaf for leaf in post_order([node.f]) if isinstance(leaf, cp.Parameter)]
+        ratios = {leaf.id: x / scale for leaf, x in zip(node.args[1:], variables)}
         inner = Translator(self._domains)
-        inner._done = {id(leaf): (leaf, self(leaf)) for leaf in parameters}
-        inner._done |= {id(leaf): (leaf, x / scale) for leaf, x in zip(node.args[1:], variables)}
+        inner._done = {
+            id(leaf): (leaf, ratios[leaf.id] if leaf.id in ratios else self(leaf))
+            for leaf in post_order([node.f])
+            if isinstance(leaf, cp.Variable | cp.Parameter)
+        }
         return scale * inner(node.f)
 
 
 def from_cvxpy(
     expression: Any, leaves: Mapping[Any, Any] | None = None
 ) -> tuple[lo.Expression, dict[Any, Any]]:
-    """Translate a CVXPY expression. Returns it, and a dict from its variables and parameters to ours.
+    """Translate one CVXPY expression. The domains of its atoms are not carried over.
 
-    Ours start with their names, values and bounds. `leaves` maps CVXPY's to the expressions to use for them,
-    such as the dict from an earlier call, and is not changed. The domains of the atoms are not carried over.
+    Parameters
+    ----------
+    expression : cvxpy.Expression
+    leaves : dict, optional
+        From CVXPY's variables and parameters to the expressions to use for them, such as the dict from an
+        earlier call. It is not changed.
+
+    Returns
+    -------
+    expression : Expression
+    leaves : dict
+        From CVXPY's variables and parameters to ours. New ones have the same names, values and bounds.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from lipopt.interop.cvxpy import from_cvxpy
+    >>> x = cp.Variable(2, value=[1, -3])
+    >>> expr, leaves = from_cvxpy(cp.norm_inf(x))
+    >>> expr.value, expr.subgradient(leaves[x])
+    (3.0, array([ 0., -1.]))
     """
     if not isinstance(expression, cp.Expression):
         raise lo.ModelTypeError(
@@ -136,14 +161,21 @@ def from_cvxpy(
     translate = Translator(given=given)
     translate.declare([expression])
     result = lo.as_expression(translate(expression))
-    new = [unknown for unknown in translate.unknowns if unknown.variable not in given]
-    for unknown in new:
-        if implied_constraints(unknown.variable):
-            raise refusal(f"{unknown.variable.name()} in an expression alone", NEEDS_PROBLEM)
-        unknown.start_at(value_of(unknown.variable))
-    for theirs, ours in translate.parameters.items():
-        ours.value = value_of(theirs)
-    return result, given | {unknown.variable: unknown.free for unknown in new} | translate.parameters
+    taken = {leaf.id for leaf in given}
+    for leaf in (each for each in translate.leaves.values() if not each.is_empty):
+        if leaf.leaf.id not in taken:
+            _take_value(leaf)
+        given |= {twin: given.get(twin, leaf.free) for twin in leaf.twins}
+    return result, given
+
+
+def _take_value(leaf: Known | Unknown) -> None:
+    if isinstance(leaf, Known):
+        leaf.load()
+    elif implied_constraints(leaf.leaf):
+        raise refusal(f"{leaf.leaf.name()} in an expression alone", NEEDS_PROBLEM)
+    else:
+        leaf.free.value = leaf.given()
 
 
 def _checked_leaves(leaves: Any) -> dict[Any, Any]:
