@@ -1,5 +1,7 @@
 """Applying a block of rows of the program's linear map, in whichever form is quickest."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from lipopt._matrices import Array, Matrix
 
 # One call on a whole run of entries takes as long as this many entries of a sparse product.
 RUN_COST = 400
+# With fewer entries than this, a product takes less time than SciPy needs to start one.
+SHORT = 600
 # Runs are looked for only if no row has more entries than this, as in a chain or a stencil.
 LONGEST_ROW = 16
 # Up to this length BLAS keeps to one thread. SciPy and NumPy each have their own threads, and waking both
@@ -17,18 +21,6 @@ LONGEST_ROW = 16
 PIECE = 8192
 
 Run = tuple[int, int, int, float]  # its first row and column, its length and its coefficient
-
-
-def _runs(rows: Array, columns: Array, data: Array, slope: int) -> tuple[list[Run], Array]:
-    """The long runs of equal entries, down a diagonal for `slope` 1 or a column for 0; and the rest."""
-    line = columns - slope * rows
-    order = np.argsort(line, kind="stable")
-    joined = (np.diff(line[order]) == 0) & (np.diff(rows[order]) == 1) & (np.diff(data[order]) == 0)
-    starts = np.flatnonzero(np.append(True, ~joined))
-    lengths = np.diff(starts, append=order.size)
-    first = order[starts[long := lengths >= RUN_COST]]
-    runs = zip(*(part.tolist() for part in (rows[first], columns[first], lengths[long], data[first])))
-    return list(runs), np.sort(order[np.repeat(~long, lengths)])
 
 
 class _Bands:
@@ -51,67 +43,102 @@ class _Bands:
         return result
 
 
+def _bands(starts: Array, index: Array, data: Array) -> _Bands | None:
+    """The matrix as runs of equal entries down a diagonal or a column, if so few are needed that it pays."""
+    counts = starts[1:] - starts[:-1]
+    cuts, affordable = np.flatnonzero(counts[1:] != counts[:-1]) + 1, data.size // RUN_COST
+    if cuts.size > 2 * affordable or counts.max() > LONGEST_ROW:
+        return None
+    columns: list[Run] = []
+    diagonals: list[Run] = []
+    for top, end in pairwise([0, *cuts.tolist(), counts.size]):  # rows with as many entries as each other
+        for place in range(counts[top]):
+            own = slice(starts[top] + place, starts[end], counts[top])
+            where, weights = index[own], data[own]
+            moves = where[1:] - where[:-1]
+            slope = int(2 * np.count_nonzero(moves) >= moves.size)
+            breaks = np.flatnonzero((moves != slope) | (weights[1:] != weights[:-1])) + 1
+            if len(columns) + len(diagonals) + breaks.size >= affordable:
+                return None
+            (diagonals if slope else columns).extend(
+                (top + first, int(where[first]), last - first, float(weights[first]))
+                for first, last in pairwise([0, *breaks.tolist(), end - top])
+            )
+    return _Bands(counts.size, diagonals, columns)
+
+
 class _Segments:
     """One row whose entries lie in a few stretches, as a sum over arrays does."""
 
-    def __init__(self, block: Matrix, cuts: Array) -> None:
-        pairs = zip(np.split(block.indices, cuts), np.split(block.data, cuts))
+    def __init__(self, index: Array, data: Array, cuts: Array) -> None:
+        pairs = zip(np.split(index, cuts), np.split(data, cuts))
         self._parts = [(slice(int(index[0]), int(index[-1]) + 1), data) for index, data in pairs]
 
     def dot(self, vector: Array) -> Array:
         return np.array([sum([data.dot(vector[stretch]) for stretch, data in self._parts])])
 
 
-def _quickest(block: Matrix) -> Any:
-    """What has the `dot` of `block`, or None for the identity. It skips zeros: 0 * inf is NaN."""
-    (height, width), counts = block.shape, np.diff(block.indptr)
-    if (
-        height == width
-        and (counts == 1).all()
-        and (block.data == 1).all()
-        and (np.diff(block.indices) == 1).all()
-    ):
-        return None
-    if block.nnz == height * width:
-        return block.data.reshape(block.shape)
-    if height == 1 and (cuts := np.flatnonzero(np.diff(block.indices) != 1) + 1).size * RUN_COST < block.nnz:
-        return _Segments(block, cuts)
-    if block.nnz < RUN_COST or counts.max() > LONGEST_ROW:
-        return block
-    rows = np.repeat(np.arange(height), counts)
-    diagonals, rest = _runs(rows, block.indices, block.data, 1)
-    columns, left = _runs(rows[rest], block.indices[rest], block.data[rest], 0)
-    if (len(diagonals) + len(columns) + left.size) * RUN_COST > block.nnz:
-        return block
-    singles = [(int(rows[k]), int(block.indices[k]), 1, float(block.data[k])) for k in rest[left]]
-    return _Bands(height, diagonals + singles, columns)
+class _Listed:
+    """A small matrix, as the list of its entries."""
+
+    def __init__(self, counts: Array, index: Array, data: Array) -> None:
+        self._height, self._index, self._data = counts.size, index, data
+        self._rows = np.arange(counts.size).repeat(counts)
+
+    def dot(self, vector: Array) -> Array:
+        return np.bincount(self._rows, self._data * vector[self._index], self._height)
 
 
 class Gather:
-    """vector -> matrix @ vector + offset. The result may be a view of the vector."""
+    """vector -> matrix[rows] @ vector + offset[rows]. The result may be a view of the vector.
 
-    __slots__ = ("block", "columns", "offset", "quick")
+    Zeros of the matrix are skipped in every form, because 0 * inf is NaN. A CSC matrix acts as its transpose.
+    """
 
     def __init__(self, matrix: Matrix, rows: slice, offset: Array | None = None) -> None:
-        starts = matrix.indptr[rows.start : rows.stop + 1]
-        data, index = matrix.data[starts[0] : starts[-1]], matrix.indices[starts[0] : starts[-1]]
-        low, high = (int(index.min()), int(index.max()) + 1) if index.size else (0, 0)
-        shape = len(starts) - 1, high - low
-        whole = np.int32 if max(index.size, high) < 2**31 else np.int64
+        self._starts = matrix.indptr[rows.start : rows.stop + 1]
+        own = slice(self._starts[0], self._starts[-1])
+        self._data, self._index = matrix.data[own], matrix.indices[own]
+        low, high = (int(self._index.min()), int(self._index.max()) + 1) if self._index.size else (0, 0)
         self.columns = slice(low, high)
-        self.block = sparse.csr_array(
-            (data, (index - low).astype(whole), (starts - starts[0]).astype(whole)), shape
-        )
-        self.offset = offset[rows] if offset is not None and offset[rows].any() else None
-        self.quick = _quickest(self.block)
+        self.offset = offset[rows] if offset is not None and np.count_nonzero(offset[rows]) else None
+        self._quick = self._quickest()
+
+    @cached_property
+    def block(self) -> Matrix:
+        """The rows, and the `columns` that they read, as a sparse matrix."""
+        whole = np.int32 if max(self._index.size, self.columns.stop) < 2**31 else np.int64
+        index, starts = self._index - self.columns.start, self._starts - self._starts[0]
+        shape = len(starts) - 1, self.columns.stop - self.columns.start
+        return sparse.csr_array((self._data, index.astype(whole), starts.astype(whole)), shape)
+
+    def _quickest(self) -> Any:
+        """What has the `dot` of the block, or None for the identity."""
+        data, height, width = self._data, self._starts.size - 1, self.columns.stop - self.columns.start
+        if data.size == height * width:
+            return data.reshape(height, width)
+        index, starts = self._index - self.columns.start, self._starts - self._starts[0]
+        if data.size == height == width:
+            each = np.arange(height)
+            if not np.count_nonzero((index != each) | (starts[:-1] != each) | (data != 1)):
+                return None
+        if data.size < SHORT:
+            return _Listed(starts[1:] - starts[:-1], index, data)
+        if height == 1 and (cuts := np.flatnonzero(np.diff(index) != 1) + 1).size * RUN_COST < data.size:
+            return _Segments(index, data, cuts)
+        return _bands(starts, index, data) or self.block
 
     def linear(self, vector: Array) -> Array:
         part = vector[self.columns]
-        return part if self.quick is None else self.quick.dot(part)
+        return part if self._quick is None else self._quick.dot(part)
+
+    def table(self, vectors: Array) -> Array:
+        """`linear`, of a vector or of each column of a table."""
+        return self.linear(vectors) if vectors.ndim == 1 else self.block @ vectors[self.columns]
 
     def __call__(self, vector: Array) -> Array:
         if self.offset is None:
             return self.linear(vector)
-        if type(self.quick) is _Bands:
-            return self.quick.dot(vector[self.columns], self.offset)
+        if type(self._quick) is _Bands:
+            return self._quick.dot(vector[self.columns], self.offset)
         return self.linear(vector) + self.offset

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, Matrix, finite, with_entries
+from lipopt._matrices import Array, finite, with_entries
 from lipopt.expr import graph
 from lipopt.expr.compiler.flatten import Flattened
-from lipopt.expr.compiler.gather import Gather
+from lipopt.expr.compiler.recursion import Recursion
+from lipopt.expr.compiler.ties import largest, settle
+from lipopt.expr.compiler.wiring import Step, Sweep, Wiring
 from lipopt.expr.node import ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Columnwise
+from lipopt.expr.ops.linear import MatrixProduct
 from lipopt.expr.ops.products import Accumulate, LeftProduct
+
+__all__ = ["NUDGE", "UNIT", "Program", "Step", "Sweep"]
 
 # Pieces closer than this share of a step's coefficients, times the point's size, get the careful test for a
 # tie.
@@ -27,58 +31,23 @@ TANGENT_SEED = 2019
 UNIT = np.ones(1)  # the seed of a reverse sweep from a single output
 
 
-class Step(NamedTuple):
-    op: Columnwise
-    shape: tuple[int, int]  # of the argument table
-    arguments: slice  # its rows of the program's linear map
-    results: slice  # its part of the tape
-    screen: float
-
-
-class Sweep(NamedTuple):
-    """What one forward pass found."""
-
-    tape: Array
-    arguments: list[Array]
-    slopes: list[Array]
-    outputs: Array
-
-
-Visitor = Callable[[int, Array, Array], None]
-
-
-class Wiring:
-    """The linear map from the tape to the arguments, cut into the blocks that each direction needs."""
-
-    def __init__(self, matrix: Matrix, offset: Array, steps: Sequence[Step], n: int) -> None:
-        self.matrix, self.offset = matrix, offset
-        self.outputs = slice(steps[-1].arguments.stop if steps else 0, matrix.shape[0])
-        self.reads = [Gather(matrix, step.arguments, offset) for step in steps]
-        self.read_outputs = Gather(matrix, self.outputs, offset)
-        transposed = matrix.T.tocsr()
-        self.backs = [Gather(transposed, step.results) for step in steps]
-        self.back_to_variables = Gather(transposed, slice(0, n))
-        self.back_to_inputs = Gather(
-            transposed, slice(n, steps[0].results.start if steps else matrix.shape[1])
-        )
-
-    def backward(
-        self, steps: Sequence[Step], slopes: Sequence[Array], seed: Array, visit: Visitor | None = None
-    ) -> Array:
-        """Every argument's adjoint. `visit(step number, result adjoint, argument adjoint)` may edit it."""
-        adjoint = np.empty(self.outputs.stop)
-        adjoint[self.outputs] = seed
-        for number in range(len(steps) - 1, -1, -1):
-            step = steps[number]
-            weight, out = self.backs[number].linear(adjoint), adjoint[step.arguments].reshape(step.shape)
-            step.op.pull(slopes[number], weight, out)
-            if visit is not None:
-                visit(number, weight, out)
-        return adjoint
+def _pushed(step: Step, slopes: Array, changes: Array) -> Array:
+    """The change of a step's results, for a vector of changes of its arguments or for a column of each."""
+    op, (height, _) = step.op, step.shape
+    if changes.ndim == 1:
+        return op.push(slopes, changes.reshape(step.shape))
+    if isinstance(op, LeftProduct | Accumulate):
+        return op.push(slopes, changes.reshape(height, -1)).reshape(-1, changes.shape[1])
+    if type(op).push is Columnwise.push:
+        return op.push(slopes[..., None], changes.reshape(*step.shape, -1))
+    return np.column_stack([op.push(slopes, change.reshape(step.shape)) for change in changes.T])
 
 
 class Program:
     """Computes `roots` from the flat vector of `variables`. Sweeps share no state, so threads may share it.
+
+    A step reads only earlier steps, unless the program is `recursive`. Then it has a time loop, whose steps
+    are families that read each other and themselves. `families=False` keeps every program in running order.
 
     Call `bound()` to read the parameters, and sweep the result under `np.errstate(all="ignore")`.
     """
@@ -86,32 +55,43 @@ class Program:
     def __init__(
         self, roots: Sequence[Node], variables: Sequence[VariableNode], *, families: bool = True
     ) -> None:
-        self.recursive = False
-        flat = Flattened(roots, variables)
-        matrix, offset = flat.linear_map()
+        flat = Flattened(roots, variables, families)
         self.n = sum(variable._size for variable in variables)
         self.lower = np.concatenate([np.zeros(0), *(variable._lower for variable in variables)])
         self.upper = np.concatenate([np.zeros(0), *(variable._upper for variable in variables)])
         self.input_nodes = flat.inputs
-        self.origins = [batch.nodes for batch in flat.batches]  # the nodes that each step computes
+        # The nodes that each step computes.
+        self.origins = [[flat.items[number].node for number in batch.items] for batch in flat.batches]
         self.inputs = np.zeros(sum(node._size for node in flat.inputs))
-        self.steps: list[Step] = []
         self._parameter_matrices: dict[int, Node] = {}
-        coefficients = abs(matrix) @ np.ones(matrix.shape[1]) + np.abs(finite(offset))
+        self.steps = self._laid_out(flat)
+        self.wiring = Wiring(flat.matrix, flat.offset, self.steps, self.n)
+        self.recursive = bool(flat.recursions)
+        self._stages: list[int | Recursion] = list(range(len(self.steps)))  # what to sweep, in order
+        for numbers in flat.recursions[::-1]:
+            levels = [np.repeat(flat.batches[k].levels, flat.batches[k].widths) for k in numbers]
+            self._stages[numbers.start : numbers.stop] = [Recursion(self.steps, numbers, levels, flat.matrix)]
+        self.cache: dict[str, object] = {}  # what later stages derive from the structure, shared by copies
+
+    def _laid_out(self, flat: Flattened) -> list[Step]:
+        """A step for each batch. A product with a parameter gets its matrix from `bound`."""
+        matrix, steps = flat.matrix, []
+        coefficients = with_entries(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[1])
+        coefficients += np.abs(finite(flat.offset))
         row, column = 0, self.n + self.inputs.size
-        for batch in flat.batches:
+        for number, (batch, nodes) in enumerate(zip(flat.batches, self.origins)):
             op = batch.op if isinstance(batch.op, Columnwise) else Accumulate()
-            if isinstance(batch.matrix, ConstantNode):
-                op = LeftProduct(batch.matrix._data.reshape(-1, batch.height))
-            elif batch.matrix is not None:
-                self._parameter_matrices[len(self.steps)] = batch.matrix
+            if isinstance(batch.op, MatrixProduct):
+                if isinstance(factor := nodes[0]._args[0], ConstantNode):
+                    op = LeftProduct(factor._data.reshape(-1, batch.height))
+                else:
+                    self._parameter_matrices[number] = factor
             width = sum(batch.widths)
             arguments = slice(row, row := row + batch.height * width)
             results = slice(column, column := column + batch.results * width)
             screen = TIE_SCREEN * float(coefficients[arguments].max())
-            self.steps.append(Step(op, (batch.height, width), arguments, results, screen))
-        self.wiring = Wiring(matrix, offset, self.steps, self.n)
-        self.cache: dict[str, object] = {}  # what later stages derive from the structure, shared by copies
+            steps.append(Step(op, (batch.height, width), arguments, results, screen))
+        return steps
 
     def __getstate__(self) -> dict[str, object]:
         return {
@@ -125,6 +105,8 @@ class Program:
         """A copy that holds the parameters' present values."""
         program = object.__new__(Program)
         vars(program).update(vars(self), steps=copy.copy(self.steps))
+        if not self.input_nodes and not self._parameter_matrices:
+            return program
         values = graph.evaluate(graph.ordered([*self.input_nodes, *self._parameter_matrices.values()]))
         program.inputs = np.concatenate([np.zeros(0), *(values[id(node)] for node in self.input_nodes)])
         for number, node in self._parameter_matrices.items():
@@ -136,22 +118,11 @@ class Program:
     @property
     def magnitudes(self) -> Wiring:
         """The wiring with every coefficient made positive, for bounds on sizes and rounding."""
-        if "magnitudes" not in self.cache:
-            matrix = self.wiring.matrix
-            positive = with_entries(matrix, np.abs(matrix.data))
-            self.cache["magnitudes"] = Wiring(positive, np.abs(self.wiring.offset), self.steps, self.n)
-        return self.cache["magnitudes"]  # type: ignore[return-value]
+        return self.wiring.magnitudes
 
     @cached_property
     def _generic(self) -> Array:
         return np.random.default_rng(TANGENT_SEED).standard_normal(self.n)
-
-    @cached_property
-    def _rounds(self) -> Array:
-        """EPS for each argument that takes arithmetic to form, and zero for a plain copy."""
-        matrix = self.wiring.matrix
-        odd = with_entries(matrix, 1.0 * (np.abs(matrix.data) != 1)) @ np.ones(matrix.shape[1])
-        return 2 * EPS * ((np.diff(matrix.indptr) > 1) | (odd > 0) | (self.wiring.offset != 0))
 
     def tangent(self, x: Array) -> Array:
         """The fixed, generic direction that settles ties. At a bound it points inward."""
@@ -167,34 +138,27 @@ class Program:
             tape[self.n : self.n + self.inputs.size] = self.inputs
         arguments, slopes, tied = [], [], False
         size = 1 + math.sqrt(tape[: self.n].dot(tape[: self.n]))
-        for (op, shape, _, results, screen), read in zip(self.steps, wiring.reads):
-            z = read(tape).reshape(shape)
-            tape[results], slope, tie = op.evaluate(z, screen * size)
-            arguments.append(z)
-            slopes.append(slope)
-            tied = tied or tie
+        for stage in self._stages:
+            if isinstance(stage, int):
+                op, shape, _, results, screen = self.steps[stage]
+                z = wiring.reads[stage](tape).reshape(shape)
+                tape[results], slope, tie = op.evaluate(z, screen * size)
+                arguments.append(z)
+                slopes.append(slope)
+                tied = tied or tie
+                continue
+            tape[stage.results] = 0.0
+            tables = stage.run([wiring.reads[k](tape).reshape(self.steps[k].shape) for k in stage.numbers])
+            size = max(size, *map(largest, tables))  # a loop's state can outgrow the point
+            for step, z in zip(stage.steps, tables):
+                tape[step.results], slope, tie = step.op.evaluate(z, step.screen * size)
+                arguments.append(z)
+                slopes.append(slope)
+                tied = tied or tie
         sweep = Sweep(tape, arguments, slopes, wiring.read_outputs(tape))
         if tied:
-            self._settle(sweep, self.tangent(x) if tangent is None else tangent)
+            settle(self.steps, self._stages, wiring, sweep, self.tangent(x) if tangent is None else tangent)
         return sweep
-
-    def _settle(self, sweep: Sweep, direction: Array) -> None:
-        """Carry `direction` and a bound on rounding through the steps, and let each op settle its ties."""
-        tangent, error = np.zeros(sweep.tape.size), np.zeros(sweep.tape.size)
-        tangent[: self.n] = direction
-        size = np.abs(sweep.tape)
-        for number, step in enumerate(self.steps):
-            op, read = step.op, self.magnitudes.reads[number]
-            z, u = sweep.arguments[number], sweep.tape[step.results]
-            along = self.wiring.reads[number].linear(tangent).reshape(step.shape)
-            doubt = finite(read.linear(error) + self._rounds[step.arguments] * read(size)).reshape(step.shape)
-            sweep.slopes[number] = op.settle(z, u, sweep.slopes[number], along, doubt)
-            slopes = finite(sweep.slopes[number])
-            tangent[step.results] = finite(op.push(slopes, along))
-            # A kink only picks among its arguments, but a tied piece's error survives whichever it picks.
-            error[step.results] = op.push(op.steepest(slopes) if len(z) == 1 else np.abs(slopes), doubt)
-            if op.curved:
-                error[step.results] += EPS * size[step.results]
 
     def regular(self, sweep: Sweep) -> Sweep:
         """`sweep` with finite slopes.
@@ -228,34 +192,71 @@ class Program:
         their part of `extra`. With `magnitudes`, the wiring's coefficients count by their size.
         """
         wiring = self.magnitudes if magnitudes else self.wiring
-        arguments, tape = np.empty(wiring.matrix.shape[0]), np.empty(wiring.matrix.shape[1])
-        arguments[wiring.outputs] = seed
-        for step, slope, back in zip(self.steps[::-1], slopes[::-1], wiring.backs[::-1]):
-            tape[step.results] = back.linear(arguments)
-            step.op.pull(slope, tape[step.results], arguments[step.arguments].reshape(step.shape))
-            if extra is not None:
-                arguments[step.arguments] += extra[step.arguments]
+        tape = np.empty(wiring.matrix.shape[1])
+        arguments = self._backward(slopes, seed, extra, magnitudes, tape)
         tape[: self.n] = wiring.back_to_variables.linear(arguments)
-        tape[self.n : self.n + self.inputs.size] = wiring.back_to_inputs.linear(arguments)
+        if self.inputs.size:
+            tape[self.n : self.n + self.inputs.size] = wiring.back_to_inputs.linear(arguments)
         return arguments, tape
+
+    def _backward(
+        self,
+        slopes: Sequence[Array],
+        seed: Array,
+        extra: Array | None = None,
+        magnitudes: bool = False,
+        tape: Array | None = None,
+    ) -> Array:
+        """The adjoint of each row of the wiring. Those of the results are written to `tape`, if given."""
+        wiring = self.magnitudes if magnitudes else self.wiring
+        arguments = np.empty(wiring.outputs.stop)
+        arguments[wiring.outputs] = seed
+        for stage in reversed(self._stages):
+            if isinstance(stage, int):
+                weights = [(stage, wiring.backs[stage].linear(arguments))]
+            else:
+                arguments[stage.arguments] = 0.0 if extra is None else extra[stage.arguments]
+                outer = np.concatenate([wiring.backs[k].linear(arguments) for k in stage.numbers])
+                solved = stage.solve([slopes[k] for k in stage.numbers], outer, magnitudes, transposed=True)
+                weights = list(zip(stage.numbers, stage.by_step(solved)))
+            for number, weight in weights:
+                op, shape, rows, results, _ = self.steps[number]
+                op.pull(slopes[number], weight, arguments[rows].reshape(shape))
+                if extra is not None:
+                    arguments[rows] += extra[rows]
+                if tape is not None:
+                    tape[results] = weight
+        return arguments
 
     def propagate(
         self, slopes: Sequence[Array], source: Array, *, magnitudes: bool = False
     ) -> tuple[Array, Array]:
-        """The change of the tape, and of each row of the wiring, when `source` is added to the tape."""
+        """The change of the tape, and of each row of the wiring, when `source` is added to the tape.
+
+        `source` is a vector, or has a column for each of several.
+        """
         wiring = self.magnitudes if magnitudes else self.wiring
-        tape, arguments = np.array(source, dtype=float), np.empty(wiring.matrix.shape[0])
-        for step, slope, read in zip(self.steps, slopes, wiring.reads):
-            arguments[step.arguments] = read.linear(tape)
-            tape[step.results] += step.op.push(slope, arguments[step.arguments].reshape(step.shape))
-        arguments[wiring.outputs] = wiring.read_outputs.linear(tape)
+        tape = np.array(source, dtype=float)
+        arguments = np.empty((wiring.outputs.stop, *tape.shape[1:]))
+        for stage in self._stages:
+            if isinstance(stage, int):
+                step = self.steps[stage]
+                arguments[step.arguments] = wiring.reads[stage].table(tape)
+                tape[step.results] += _pushed(step, slopes[stage], arguments[step.arguments])
+                continue
+            tape[stage.results] = 0.0
+            outer = [_pushed(self.steps[k], slopes[k], wiring.reads[k].table(tape)) for k in stage.numbers]
+            total = np.concatenate(outer) + source[stage.results]
+            tape[stage.results] = stage.solve([slopes[k] for k in stage.numbers], total, magnitudes)
+            for number, step in zip(stage.numbers, stage.steps):
+                arguments[step.arguments] = wiring.reads[number].table(tape)
+        arguments[wiring.outputs] = wiring.read_outputs.table(tape)
         return tape, arguments
 
     def gradient(self, sweep: Sweep, seed: Array) -> Array:
         """A Clarke subgradient of seed @ outputs."""
-        wiring = self.wiring
-        gradient = wiring.back_to_variables.linear(wiring.backward(self.steps, sweep.slopes, seed))
+        back = self.wiring.back_to_variables
+        gradient = back.linear(self._backward(sweep.slopes, seed))
         if not math.isfinite(gradient.dot(gradient)) and np.isfinite(sweep.outputs).all():
-            slopes = self.regular(sweep).slopes
-            gradient = wiring.back_to_variables.linear(wiring.backward(self.steps, slopes, seed))
+            gradient = back.linear(self._backward(self.regular(sweep).slopes, seed))
         return gradient if gradient.base is None else gradient.copy()

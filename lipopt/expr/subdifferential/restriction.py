@@ -23,4 +23,4 @@ def held(roots: Sequence[Node], free: Sequence[VariableNode]) -> list[Node]:
 
 def restricted(roots: Sequence[Node], free: Sequence[VariableNode]) -> Program:
     """The bound program of `roots` over the variables `free` alone."""
-    return Program(held(roots, free), free).bound()
+    return Program(held(roots, free), free, families=False).bound()

@@ -64,11 +64,25 @@ def test_a_repeated_subexpression_is_computed_once():
     assert calls == [N]
 
 
+def test_long_data_is_shared_only_if_every_entry_agrees():
+    x, data = lo.Variable(20_000), np.ones(20_000)
+    other = data.copy()
+    other[1] = 3
+    f = (
+        lo.norm1(x - data)
+        + lo.norm1(x - data.copy())
+        + lo.norm1(other * x - other)
+        + lo.norm1(data * x - other)
+    )
+    assert program(f).steps[0].shape == (1, 60_000)
+    assert lo.compile(f)(2 * data)[0] == 80_002
+
+
 def test_a_formula_of_exponential_length_compiles():
     x = y = lo.Variable(value=1)
     for _ in range(200):
         y = (abs(y) + abs(y)) / 2
-    assert (y.value, y.subgradient(x), len(program(y).steps)) == (1, 1, 200)
+    assert (y.value, y.subgradient(x), program(y).wiring.matrix.nnz) == (1, 1, 201)
 
 
 def running_total(x):
@@ -79,8 +93,23 @@ def running_total(x):
     return sum(terms)
 
 
+def one_entry_watched(x):
+    state, terms = x[:4], []
+    for entry in x:
+        state = state + entry
+        terms.append(abs(state[0]))
+    return sum(terms)
+
+
 @pytest.mark.parametrize(
-    "model", [lambda x: lo.norm1(x - lo.mean(x)), lambda x: lo.norm1(lo.cumsum(x)), running_total, np.std]
+    "model",
+    [
+        lambda x: lo.norm1(x - lo.mean(x)),
+        lambda x: lo.norm1(lo.cumsum(x)),
+        running_total,
+        one_entry_watched,
+        np.std,
+    ],
 )
 def test_the_program_grows_linearly(model):
     small, large = (program(model(lo.Variable(n))).wiring.matrix.nnz for n in (200, 800))

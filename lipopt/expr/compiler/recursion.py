@@ -1,0 +1,253 @@
+"""Sweeping a time loop: a few steps whose columns read each other's results, through thousands of levels.
+
+Only the values need the levels one by one. With the arguments known, each step gives all its slopes in one
+call, and a linear sweep in either direction is one sparse triangular solve.
+
+Inside this module the columns of all the steps are in running order, and the arguments lie column by column.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from lipopt._matrices import EPS, Array, Matrix, finite, with_entries
+from lipopt.expr.compiler import scalar
+from lipopt.expr.compiler.substitute import ranges
+from lipopt.expr.compiler.wiring import Step
+from lipopt.expr.ops.base import Columnwise
+from lipopt.expr.ops.kinks import Hinge, Ranked, Where
+
+# NumPy takes as long over one small table as Python takes for this many multiplications or scalar ops.
+TABLE_COST = 80
+SIGN_SEED = 1963
+
+# (step, its columns, their argument table) -> their results
+TableRule = Callable[[int, slice, Array], Array]
+
+
+class Tables(NamedTuple):
+    """What a forward sweep found for one step."""
+
+    z: Array
+    u: Array
+    slopes: Array
+
+
+def _is_smooth(op: Columnwise) -> bool:
+    return type(op).settle is Columnwise.settle
+
+
+class Recursion:
+    """The steps `numbers` of a program. `levels` has the level of each column of each."""
+
+    def __init__(
+        self, steps: Sequence[Step], numbers: range, levels: Sequence[Array], matrix: Matrix
+    ) -> None:
+        self.numbers, self.steps = numbers, [steps[number] for number in numbers]
+        self.arguments = slice(self.steps[0].arguments.start, self.steps[-1].arguments.stop)
+        self.results = slice(self.steps[0].results.start, self.steps[-1].results.stop)
+        heights, widths = np.array([step.shape for step in self.steps]).T
+        level = np.concatenate(levels)
+        self._order = level.argsort(kind="stable")  # where each column's result is, on our part of the tape
+        self._step = np.arange(len(numbers)).repeat(widths)[self._order]
+        self._column = ranges(0 * widths, widths)[self._order]  # each column's number within its step
+        self._firsts = np.append(0, heights[self._step].cumsum())  # where each column's arguments start
+        self._owner = np.arange(level.size).repeat(heights[self._step])  # the column of each argument
+        step, place = self._step[self._owner], np.arange(self._owner.size) - self._firsts[self._owner]
+        starts = np.cumsum(heights * widths) - heights * widths
+        self._rows = (
+            starts[step] + place * widths[step] + self._column[self._owner]
+        )  # in our part of the wiring
+        self._inner = matrix[self.arguments, self.results][self._rows][:, self._order]
+        self._entry_rows = np.arange(self._rows.size).repeat(np.diff(self._inner.indptr))
+        # A wave is a run of columns of one step and one level.
+        changes = (np.diff(level[self._order]) != 0) | (np.diff(self._step) != 0)
+        self._waves = np.concatenate([[0], np.flatnonzero(changes) + 1, [level.size]])
+        costs = [1 if scalar.value_rule(step.op, step.shape[0]) else TABLE_COST for step in self.steps]
+        self._is_narrow = self._inner.nnz + widths @ costs <= TABLE_COST * (self._waves.size - 1)
+
+    def tables(self, flat: Array) -> list[Array]:
+        """Our part of the wiring's rows, as a table for each step."""
+        start = self.arguments.start
+        return [
+            flat[s.arguments.start - start : s.arguments.stop - start].reshape(s.shape) for s in self.steps
+        ]
+
+    def by_step(self, results: Array) -> list[Array]:
+        """Our part of the tape, cut into each step's."""
+        start = self.results.start
+        return [results[step.results.start - start : step.results.stop - start] for step in self.steps]
+
+    def _flat(self, tables: Sequence[Array]) -> Array:
+        """A table for each step, as arguments in running order."""
+        flat = np.empty(self._rows.size)
+        for own, table in zip(self.tables(flat), tables):
+            own[:] = table
+        return flat[self._rows]
+
+    def _unsorted(self, arguments: Array) -> list[Array]:
+        flat = np.empty(self._rows.size)
+        flat[self._rows] = arguments
+        return self.tables(flat)
+
+    # Nonlinear sweeps. Each gets the arguments with our own results left out, and completes them.
+
+    @cached_property
+    def _code(self) -> list[tuple[int, int, list[tuple[int, int, float]]]]:
+        """For each column: its step, its first argument, and the terms (argument, earlier column, weight)."""
+        inner = self._inner
+        terms = list(zip(self._entry_rows.tolist(), inner.indices.tolist(), inner.data.tolist()))
+        groups = [terms[first:last] for first, last in pairwise(inner.indptr[self._firsts].tolist())]
+        return list(zip(self._step.tolist(), self._firsts.tolist(), groups))
+
+    def _by_column(self, outer: Array, rules: Sequence[scalar.Rule]) -> Array:
+        z: list[float] = outer.tolist()
+        results: list[float] = []
+        for step, first, terms in self._code:
+            for row, column, weight in terms:
+                z[row] += weight * results[column]
+            try:
+                results.append(rules[step](z, first))
+            except (ArithmeticError, ValueError):  # NumPy has infinity or NaN for it
+                results.append(scalar.array_rule(self.steps[step].op, self.steps[step].shape[0])(z, first))
+        return np.fromiter(z, float, len(z))
+
+    @cached_property
+    def _wave_code(self) -> list[tuple[int, slice, slice, slice, Array, Array, Array]]:
+        inner, code = self._inner, []
+        for first, last in pairwise(self._waves.tolist()):
+            rows = slice(int(self._firsts[first]), int(self._firsts[last]))
+            own, start = slice(inner.indptr[rows.start], inner.indptr[rows.stop]), int(self._column[first])
+            terms = self._entry_rows[own] - rows.start, inner.indices[own].astype(np.intp), inner.data[own]
+            code.append(
+                (int(self._step[first]), slice(start, start + last - first), slice(first, last), rows, *terms)
+            )
+        return code
+
+    def _by_wave(self, outer: Array, rule: TableRule) -> Array:
+        results = np.empty(self._order.size)
+        for step, columns, own, rows, targets, sources, weights in self._wave_code:
+            z = outer[rows]
+            z += np.bincount(targets, weights * results[sources], z.size)
+            results[own] = rule(step, columns, z.reshape(-1, self.steps[step].shape[0]).T)
+        return outer
+
+    def run(self, outer: Sequence[Array]) -> list[Array]:
+        """Each step's arguments, from the part of them that does not come from the recursion."""
+        if not self._is_narrow:
+            ops = [step.op for step in self.steps]
+            return self._unsorted(
+                self._by_wave(self._flat(outer), lambda k, _, z: ops[k].evaluate(z, 0.0)[0])
+            )
+        rules = [
+            scalar.value_rule(s.op, s.shape[0]) or scalar.array_rule(s.op, s.shape[0]) for s in self.steps
+        ]
+        return self._unsorted(self._by_column(self._flat(outer), rules))
+
+    def tangents(
+        self, outer: Sequence[Array], found: Sequence[Tables], errors: Sequence[Array]
+    ) -> list[Array]:
+        """The change of each step's arguments along a direction, with each tie settled as it is reached."""
+
+        def settled(step: int, columns: slice, along: Array) -> Array:
+            op, (z, u, slopes) = self.steps[step].op, found[step]
+            slopes = op.settle(z[:, columns], u[columns], slopes[:, columns], along, errors[step][:, columns])
+            return op.push(finite(slopes), along)
+
+        if not self._is_narrow:
+            return self._unsorted(self._by_wave(self._flat(outer), settled))
+        rules, outer = [], list(outer)
+        for number, (step, (z, u, slopes), error) in enumerate(zip(self.steps, found, errors)):
+            op, height = step.op, step.shape[0]
+            if _is_smooth(op):
+                rules.append(scalar.linear_rule(self._listed(number, finite(slopes)), height))
+            elif isinstance(op, Hinge | Where):
+                sides = (op.settle(z, u, slopes, np.full(z.shape, side), error) for side in (-1.0, 0.0, 1.0))
+                below, at, above = (self._listed(number, side) for side in sides)
+                rules.append(scalar.sided_rule(below, at, above, height))
+            elif (
+                isinstance(op, Ranked) and op.rank == 0
+            ):  # a maximum changes as the fastest of its tied pieces
+                is_tied = u - z <= error + error[z.argmax(axis=0), np.arange(u.size)]
+                outer[number] = np.where(is_tied | ~np.isfinite(u), outer[number], -np.inf)
+                rules.append(scalar.largest_rule(height))
+            else:
+                rules.append(self._one_column(number, settled))
+        return self._unsorted(self._by_column(self._flat(outer), rules))
+
+    def _listed(self, step: int, table: Array) -> list[float]:
+        """One step's table, with each entry at the place of its argument."""
+        flat = np.zeros(self._rows.size)
+        self.tables(flat)[step][:] = table
+        return flat[self._rows].tolist()  # type: ignore[no-any-return]
+
+    def _one_column(self, step: int, rule: TableRule) -> scalar.Rule:
+        height, columns = self.steps[step].shape[0], self._column[self._owner]
+        return lambda z, k: rule(
+            step, slice(columns[k], columns[k] + 1), np.array(z[k : k + height])[:, None]
+        ).item()
+
+    # Linear sweeps. The results' changes v solve v = L v + source, where L is strictly lower triangular.
+
+    @cached_property
+    def _pattern(self) -> tuple[Matrix, Array]:
+        """The pattern of I - L, and where each entry of the inner wiring falls in it."""
+        size = self._order.size
+        keys = np.append(
+            self._inner.indices * np.int64(size) + self._owner[self._entry_rows], np.arange(size) * (size + 1)
+        )
+        distinct, slots = np.unique(keys, return_inverse=True)
+        columns, rows = np.divmod(distinct, size)
+        arrays = (
+            1.0 * (rows == columns),
+            rows.astype(np.intc),
+            columns.searchsorted(np.arange(size + 1)).astype(np.intc),
+        )
+        return sparse.csc_array(arrays, shape=(size, size)), slots[: self._inner.nnz]
+
+    def solve(
+        self, slopes: Sequence[Array], source: Array, magnitudes: bool, transposed: bool = False
+    ) -> Array:
+        """The results' changes, or with `transposed` their adjoints. `source` may have several columns."""
+        pattern, slots = self._pattern
+        weights = np.abs(self._inner.data) if magnitudes else self._inner.data
+        terms = self._flat(slopes)[self._entry_rows] * weights
+        system = with_entries(pattern, pattern.data - np.bincount(slots, terms, pattern.nnz))
+        system.eliminate_zeros()  # a branch not taken passes nothing on, even from an overflow
+        result = np.empty(source.shape)
+        result[self._order] = spsolve_triangular(
+            system.T if transposed else system,
+            source[self._order],
+            lower=not transposed,
+            overwrite_A=True,
+            overwrite_b=True,
+            unit_diagonal=True,
+        )
+        return result
+
+    @cached_property
+    def _signs(self) -> Array:
+        """Two ways for roundings to fall: all one way, and at random."""
+        random = np.random.default_rng(SIGN_SEED).choice([-1.0, 1.0], self._order.size)
+        return np.column_stack([np.ones(random.size), random])
+
+    def errors(self, found: Sequence[Tables], local: Sequence[Array]) -> Array:
+        """An estimate of the results' rounding errors, when the arguments gain the errors `local`.
+
+        The errors keep their signs on the way. A bound from sizes alone would double at each step of
+        `level - pos(level - capacity)`, and soon call every kink tied.
+        """
+        branches, sources = [], []
+        for step, (z, u, slopes), error in zip(self.steps, found, local):
+            branches.append(finite(step.op.settle(z, u, slopes, z, np.zeros(z.shape))))  # those that gave u
+            sources.append(
+                step.op.push(np.abs(branches[-1]), error) + step.op.curved * EPS * finite(np.abs(u))
+            )
+        source = np.concatenate(sources)
+        spread = np.abs(self.solve(branches, source[:, None] * self._signs, magnitudes=False))
+        return np.maximum(np.maximum(spread[:, 0], spread[:, 1]), source)  # type: ignore[no-any-return]
