@@ -14,6 +14,7 @@ This module only lists the public names. To read the source, begin with `problem
 from lipopt import _pickling
 from lipopt._errors import (
     DomainError,
+    LabelWarning,
     LipoptError,
     MissingExtraError,
     ModelError,
@@ -80,6 +81,7 @@ from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import Oracle
 from lipopt.expr.oracle import compile as compile
+from lipopt.expr.pairs import conj, imag, real
 from lipopt.expr.subdifferential import Subdifferential
 from lipopt.interop.sympy import from_sympy
 from lipopt.problem import Maximize, Minimize, Problem, minimize
@@ -100,6 +102,7 @@ __all__ = [
     "DomainError",
     "Expression",
     "Iterate",
+    "LabelWarning",
     "LipoptError",
     "Maximize",
     "Minimize",
@@ -119,6 +122,7 @@ __all__ = [
     "as_expression",
     "clip",
     "concatenate",
+    "conj",
     "cos",
     "cosh",
     "cummax",
@@ -133,6 +137,7 @@ __all__ = [
     "function",
     "hstack",
     "huber",
+    "imag",
     "interp",
     "inv",
     "lambda_max",
@@ -159,6 +164,7 @@ __all__ = [
     "prod",
     "quad_form",
     "quantile",
+    "real",
     "reshape",
     "scipy_method",
     "sigma_max",

@@ -1,5 +1,11 @@
 """The exceptions and warnings that lipopt raises."""
 
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
 
 class LipoptError(Exception):
     """Base of every error about a faulty model or option."""
@@ -35,3 +41,15 @@ class MissingExtraError(LipoptError, ImportError):
 
 class ShapeWarning(UserWarning):
     """Two shapes broadcast in a way that is rarely meant."""
+
+
+class LabelWarning(UserWarning):
+    """pandas objects are paired by position, although their labels call for another pairing."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

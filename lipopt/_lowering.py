@@ -11,7 +11,6 @@ from lipopt.expr import build
 from lipopt.expr.atoms import elementwise
 from lipopt.expr.comparisons import Constraint
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.data import shaped
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.node import AFFINE
@@ -99,7 +98,7 @@ class Lowered:
             start = 0
             for constraint in group:
                 place = slice(start, start := start + constraint._excess._size)
-                constraint.dual_value = multipliers and shaped(multipliers[side][place], constraint.shape)
+                constraint.dual_value = multipliers and constraint._shaped(multipliers[side][place])
 
     def worst_constraint(self, violations: tuple[Array, Array]) -> str:
         joined = np.nan_to_num(np.concatenate(violations))
@@ -113,7 +112,7 @@ def locate(constraints: Sequence[Constraint], position: int) -> tuple[Constraint
         if position < constraint._excess._size:
             break
         position -= constraint._excess._size
-    return constraint, at_entry(position, constraint.shape)
+    return constraint, at_entry(position % int(np.prod(constraint.shape)), constraint.shape)
 
 
 def at_entry(position: int, shape: tuple[int, ...]) -> str:

@@ -43,13 +43,14 @@ def listed_starts(starts: Any, variables: Sequence[Variable], x0: Array) -> list
     """Each start is a flat vector, or a dict from some of the variables to their values."""
     if isinstance(starts, str | Mapping) or not hasattr(starts, "__iter__"):
         raise OptionTypeError(f"starts must be a count or a list of points, not {starts!r}.")
-    places = dict(zip(map(id, variables), np.cumsum([0, *(v._size for v in variables)])))
+    created = graph.as_created(variables)
+    places = dict(zip(map(id, created), np.cumsum([0, *(v._size for v in variables)])))
     points = []
     for number, start in enumerate(starts):
         what = f"Start {number}"
         if not isinstance(start, Mapping):
-            whole = len(variables) == 1 and np.shape(start) == variables[0]._shape
-            points.append(fit(start, variables[0]._shape if whole else x0.shape, what).ravel())
+            whole = len(variables) == 1 and np.shape(start) == created[0]._shape
+            points.append((created[0]._checked(start, what) if whole else fit(start, x0.shape, what)).ravel())
             continue
         points.append(x0.copy())
         for variable, value in start.items():
@@ -57,7 +58,8 @@ def listed_starts(starts: Any, variables: Sequence[Variable], x0: Array) -> list
                 raise OptionError(
                     f"{what} gives a value for {variable!r}, which is no variable of the problem."
                 )
-            points[-1][places[id(variable)] :][: variable._size] = fit(value, variable._shape, what).ravel()
+            flat = variable._checked(value, what).ravel()
+            points[-1][places[id(variable)] :][: flat.size] = flat
     if not points:
         raise OptionError("starts is an empty list. Give at least one point.")
     return points

@@ -157,15 +157,15 @@ class Problem:
 
     @cached_property
     def _lowered(self) -> Lowered:
-        return Lowered(self._objective.expr, self._objective._sign, self._constraints, self.variables())
+        return Lowered(self._objective.expr, self._objective._sign, self._constraints, self._leaves[0])
 
     def variables(self) -> list[Variable]:
         """The variables in the order they were created, which is their order in `Result.x`."""
-        return list(self._leaves[0])
+        return graph.as_created(self._leaves[0])
 
     def parameters(self) -> list[Parameter]:
         """The parameters in the order they were created."""
-        return list(self._leaves[1])
+        return graph.as_created(self._leaves[1])
 
     def solve(
         self,

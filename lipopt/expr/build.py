@@ -1,9 +1,6 @@
 """The few ways to make a node: from data, from an op, by rearranging entries, and by reducing an axis."""
 
 import math
-import os
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,18 +8,20 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import sparse
 
-from lipopt._errors import LipoptError, ModelError, ModelTypeError, ShapeWarning
-from lipopt._matrices import Array
-from lipopt.expr.data import Shape, plain_number, to_array, to_sparse
+from lipopt._errors import LipoptError, ModelError, ModelTypeError, ShapeWarning, warn
+from lipopt._matrices import Array, Matrix, is_dense, to_dense
+from lipopt.expr import axis_labels
+from lipopt.expr.data import Shape, pandas_axes, plain_number, to_array, to_sparse
 from lipopt.expr.display import printing
 from lipopt.expr.expression import Compound, Expression
 from lipopt.expr.leaves import Constant
-from lipopt.expr.node import AFFINE, CONSTANT, KINKED, SMOOTH, Label
+from lipopt.expr.limits import check_size
+from lipopt.expr.node import AFFINE, COMPLEX, CONSTANT, KINKED, SAME, SMOOTH, USER_NAME, Axes, Label
 from lipopt.expr.ops.base import Columnwise, Op
-from lipopt.expr.ops.linear import SparseMap, Window
+from lipopt.expr.ops.linear import Combine, Linear, Pair, RunningSum, SparseMap, Window
 
 WHOLE = Window(0)
-PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PAIR = Pair()
 
 
 def label(name: str, *operands: Any, **options: Any) -> Label:
@@ -34,24 +33,96 @@ def label(name: str, *operands: Any, **options: Any) -> Label:
 
 def node(op: Op, args: tuple[Expression, ...], shape: Shape, shown: Label | None = None) -> Expression:
     """Apply `op`, folding it away when every argument is data."""
-    kind = CONSTANT
+    kind, axes = CONSTANT, None
     for arg in args:  # several times quicker than max() of a list, and every node comes this way
         if arg._kind > kind:
             kind = arg._kind
+        if arg._axes is not None:
+            axes = arg._axes
+    if kind == COMPLEX:
+        return _on_both_parts(op, args, shape, shown)
+    result: Expression
     if kind == CONSTANT:
+        for arg in args:
+            if not is_dense(arg._data):  # type: ignore[attr-defined]
+                check_size(arg._size, shown or arg)
         with np.errstate(all="ignore"):
             values = [arg._flat() for arg in args]  # type: ignore[attr-defined]
-            return Constant(op.apply(values, math.prod(shape)).reshape(shape))
-    if AFFINE <= kind < KINKED and isinstance(op, Columnwise):
-        kind = KINKED if op.kinked or op.sampled else SMOOTH
-    return Compound(op, args, shape, kind, shown)
+            result = Constant(op.apply(values, math.prod(shape)).reshape(shape))
+    else:
+        if AFFINE <= kind < KINKED and isinstance(op, Columnwise):
+            kind = KINKED if op.kinked or op.sampled else SMOOTH
+        result = Compound(op, args, shape, kind, shown)
+    if axes is not None:
+        result._axes = axis_labels.after(op, args, shape)
+    return result
 
 
 def labelled(x: Expression, shown: Label) -> Expression:
     """`x`, printed as `shown`."""
     if x._op is None:
         return x if x._kind == CONSTANT else node(WHOLE, (x,), x._shape, shown)
-    return Compound(x._op, x._args, x._shape, x._kind, shown)
+    result = Compound(x._op, x._args, x._shape, x._kind, shown)
+    result._axes = x._axes
+    return result
+
+
+def with_axes(x: Expression, axes: Axes) -> Expression:
+    """`x`, with these pandas labels."""
+    if axes is x._axes:
+        return x
+    if x._kind == COMPLEX:
+        real, imag = (with_axes(part, axes) for part in parts(x))
+        return paired(real, imag, x._label or Label(SAME, (x,)))
+    result = Constant(x._data) if isinstance(x, Constant) else labelled(x, x._label or Label(SAME, (x,)))
+    result._axes = axes
+    return result
+
+
+def paired(real: Expression, imag: Expression, shown: Label | None = None) -> Expression:
+    """The complex expression with these parts, which have one shape."""
+    result = Compound(PAIR, (real, imag), real._shape, COMPLEX, shown or Label("complex", (real, imag)))
+    result._axes = real._axes or imag._axes
+    return result
+
+
+def zeros_like(x: Expression) -> Expression:
+    check_size(x._size, x)
+    return with_axes(Constant(np.zeros(x._shape)), x._axes)
+
+
+def parts(z: Expression) -> tuple[Expression, Expression]:
+    """The real and the imaginary part."""
+    if z._kind != COMPLEX:
+        return z, zeros_like(z)
+    if z._op is not None:
+        return z._args[0], z._args[1]
+    real = node(WHOLE, (z._stored(),), z._shape, Label("real", (z,)))
+    return real, node(Window(z._size), (z._stored(),), z._shape, Label("imag", (z,)))
+
+
+def not_real(z: Expression, what: str) -> ModelTypeError:
+    return ModelTypeError(
+        f"{what} needs real numbers, but {z} is complex. Take abs, lo.real or lo.imag of it first."
+    )
+
+
+def real_only(item: Any, what: str) -> Expression:
+    """`item` as an expression, unless it is complex. `what` opens the error message."""
+    x = as_expression(item)
+    if x._kind == COMPLEX:
+        raise not_real(x, what)
+    return x
+
+
+def _on_both_parts(op: Op, args: tuple[Expression, ...], shape: Shape, shown: Label | None) -> Expression:
+    """A linear map with real coefficients, of complex arguments. An atom that takes them has its own rule."""
+    if not isinstance(op, Linear | RunningSum):
+        name = shown.name.removeprefix(USER_NAME) if shown else "This atom"
+        raise not_real(next(arg for arg in args if arg._kind == COMPLEX), name)
+    real, imag = zip(*map(parts, args))
+    without_offset = Combine(op.weights) if isinstance(op, Combine) else op
+    return paired(node(op, real, shape), node(without_offset, imag, shape), shown or Label(SAME, args[:1]))
 
 
 def holds_expression(items: Any) -> bool:
@@ -88,18 +159,26 @@ def as_expression(item: Any) -> Expression:
     if (number := plain_number(item)) is not None:
         return Constant(np.array(number))
     if sparse.issparse(item) and item.ndim == 2:
-        return Constant(to_sparse(item))
+        return constant(to_sparse(item))
     if hasattr(item, "__next__"):
         item = list(item)
-    elif hasattr(item, "to_numpy"):
-        item = item.to_numpy()
-    if hasattr(item, "_select"):
-        raise not_a_number(item)
-    if not holds_expression(item):
-        return Constant(to_array(item))
-    if isinstance(item, np.ndarray):
-        return as_expression(item.tolist())
-    return _stacked(item)
+    axes = pandas_axes(item)
+    items = item.to_numpy() if hasattr(item, "to_numpy") else item
+    if hasattr(items, "_select"):
+        raise not_a_number(items)
+    if not holds_expression(items):
+        return with_axes(constant(to_array(items if axes is None else item, allow_complex=True)), axes)
+    return with_axes(
+        as_expression(items.tolist()) if isinstance(items, np.ndarray) else _stacked(items), axes
+    )
+
+
+def constant(data: Matrix) -> Expression:
+    """Checked data that no one else holds, as an expression."""
+    if data.dtype.kind != "c":
+        return Constant(data)
+    shown = Label(SAME, (printing.complex_data(data),))
+    return paired(Constant(data.real.copy()), Constant(data.imag.copy()), shown)
 
 
 def _stacked(items: Sequence[Any]) -> Expression:
@@ -118,12 +197,14 @@ def _stacked(items: Sequence[Any]) -> Expression:
 def positions(x: Expression) -> Array:
     """The flat position of each entry, in the shape of `x`. Kept, since a loop may slice `x` often."""
     if x._positions is None:
+        check_size(x._size, x)
         x._positions = np.arange(x._size).reshape(x._shape)
     return x._positions
 
 
 def take(x: Expression, index: Array, shown: Label | None = None) -> Expression:
     """The entries of `x` at the flat positions `index`, in its shape."""
+    check_size(index.size, shown or x)
     flat = index.ravel()
     if flat.size and flat[-1] - flat[0] == flat.size - 1 and (flat[1:] > flat[:-1]).all():
         return node(Window(int(flat[0])), (x,), index.shape, shown)
@@ -133,8 +214,10 @@ def take(x: Expression, index: Array, shown: Label | None = None) -> Expression:
 def rearranged(parts: Sequence[Expression], rule: Callable[[list[Array]], Any], shown: Label) -> Expression:
     """Run a NumPy function that only moves entries, by running it on their positions."""
     starts = np.cumsum([0] + [part._size for part in parts])
+    check_size(int(starts[-1]), shown)
+    places = [positions(part) + start for part, start in zip(parts, starts)]
     try:
-        index = np.asarray(rule([positions(part) + start for part, start in zip(parts, starts)]))
+        index = np.asarray(rule(places))
     except (ValueError, TypeError, IndexError) as error:
         shapes = ", ".join(map(str, dict.fromkeys(part._shape for part in parts))) or "an empty list"
         raise ModelError(f"{shown.name} cannot take shape {shapes}: {error}.") from None
@@ -148,20 +231,22 @@ def reshaped(x: Expression, shape: Shape, shown: Label | None = None) -> Express
 
 
 def spread(x: Expression, shape: Shape) -> Expression:
-    return x if x._shape == shape else take(x, np.broadcast_to(positions(x), shape))
+    if x._shape == shape:
+        return x
+    check_size(math.prod(shape), Label("broadcast_to", (x, shape)))
+    if isinstance(x, Constant) and x._axes is None:
+        return Constant(np.broadcast_to(to_dense(x._data), shape).copy())
+    return take(x, np.broadcast_to(positions(x), shape))
 
 
 def _warn_of_outer_broadcast(shapes: list[Shape], result: Shape) -> None:
     for shape in shapes:
         if len(shape) == 1 and shape[0] > 1 and (shape[0], 1) in shapes and result not in shapes:
-            frame, level = sys._getframe(), 1
-            while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
-                frame, level = frame.f_back, level + 1
             message = (
                 f"Shapes {shape} and {(shape[0], 1)} broadcast to {result}. If you meant {shape[0]} entries, "
                 f"flatten the column; if you meant the table, make the other a row with [None, :]."
             )
-            warnings.warn(message, ShapeWarning, stacklevel=level)
+            warn(message, ShapeWarning)
             return
 
 
@@ -177,6 +262,7 @@ def broadcast(args: Sequence[Expression], name: str) -> tuple[Expression, ...]:
         raise ModelError(
             f"`{name}` cannot broadcast {listed}. Reshape one of them, or use @ for a matrix product."
         ) from None
+    check_size(math.prod(shape), Label(name, tuple(args)))
     _warn_of_outer_broadcast(shapes, shape)
     return tuple(spread(arg, shape) for arg in args)
 
@@ -212,6 +298,15 @@ def columns(x: Expression, axis: Any, keepdims: bool) -> tuple[Array, Shape]:
     return positions(x).transpose(*axes, *kept).reshape(length, math.prod(shape)), shape
 
 
+def remaining_axes(x: Expression, axis: Any, keepdims: bool) -> Axes:
+    """The pandas labels that a reduction leaves."""
+    if x._axes is None:
+        return None
+    gone = axes_of(x, axis)
+    kept = [None if a in gone else index for a, index in enumerate(x._axes) if keepdims or a not in gone]
+    return axis_labels.gathered(kept)
+
+
 def reduced(
     rule: Callable[[Expression], Expression], name: str, x: Any, axis: Any, keepdims: bool, *extra: Any
 ) -> Expression:
@@ -222,7 +317,8 @@ def reduced(
         raise ModelError(f"{name} needs at least one entry, but its argument has shape {x._shape}.")
     if index.size == 0:
         return Constant(np.zeros(shape))
-    return reshaped(rule(take(x, index)), shape, label(name, x, *extra, axis=axis, keepdims=keepdims))
+    result = reshaped(rule(take(x, index)), shape, label(name, x, *extra, axis=axis, keepdims=keepdims))
+    return with_axes(result, remaining_axes(x, axis, keepdims))
 
 
 def along(rule: Callable[[Expression], Expression], x: Expression, axis: Any, shown: Label) -> Expression:
@@ -235,7 +331,8 @@ def along(rule: Callable[[Expression], Expression], x: Expression, axis: Any, sh
         return reshaped(x, shape)
     back = np.empty(x._size, dtype=int)
     back[index.ravel()] = np.arange(x._size)
-    return take(rule(take(x, index)), back.reshape(shape), shown)
+    result = take(rule(take(x, index)), back.reshape(shape), shown)
+    return with_axes(result, x._axes if shape == x._shape else None)
 
 
 def down_columns(op: Op, table: Expression) -> Expression:

@@ -7,12 +7,13 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
+from lipopt._matrices import Array
 from lipopt._pickling import Portable
-from lipopt.expr import algebra, build, dispatch
-from lipopt.expr.data import shaped
+from lipopt.expr import algebra, axis_labels, build, dispatch, pairs
+from lipopt.expr.data import from_parts, shaped
 from lipopt.expr.display import latex, printing
 from lipopt.expr.expression import Compound, Expression
-from lipopt.expr.node import Label
+from lipopt.expr.node import COMPLEX, Label
 from lipopt.expr.ops.kinks import Where
 
 LOGICAL: dict[np.ufunc, str] = {
@@ -118,9 +119,9 @@ class _Mask(Condition):
 
     def _select(self, a: Expression, b: Expression) -> Expression:
         mask, a, b = build.broadcast((self._mask, a, b), "where")
-        return build.rearranged(
-            (a, b), lambda parts: np.where(mask.value, *parts), Label("where", (mask, a, b))
-        )
+        shown = Label("where", (mask, a, b))
+        result = build.rearranged((a, b), lambda parts: np.where(mask.value, *parts), shown)
+        return build.with_axes(result, axis_labels.merged((mask, a, b)))
 
     def _shown(self) -> Expression:
         return self._mask
@@ -145,12 +146,24 @@ class Comparison(Condition):
             self._excess = algebra.subtract(self._right, self._left)
         else:
             self._excess = algebra.subtract(self._left, self._right)
+        if self._excess._kind == COMPLEX:
+            if relation != "==":
+                raise build.not_real(self._complex_side(), f"The comparison `{self}`")
+            self._excess = pairs.stacked(self._excess)
+
+    def _complex_side(self) -> Any:
+        return next((side for side in (self._left, self._right) if side._kind == COMPLEX), None)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._excess._shape
+        return self._excess._shape[self._complex_side() is not None :]
 
     def _select(self, a: Expression, b: Expression) -> Expression:
+        if (side := self._complex_side()) is not None:
+            raise build.not_real(side, "A condition")
+        if COMPLEX in (a._kind, b._kind):
+            real, imag = map(self._select, build.parts(a), build.parts(b))
+            return build.paired(real, imag)
         if self._relation == "!=":
             a, b = b, a
         op = Where({"<": ">", ">": ">", "<=": ">=", ">=": ">="}.get(self._relation, "=="))
@@ -183,5 +196,11 @@ class Constraint(Comparison):
         excess = self._excess.value
         if excess is None:
             raise ModelError(f"A variable in `{self}` has no value. Solve first, or set its .value.")
-        amount = np.abs(excess) if self._relation == "==" else np.maximum(excess, 0.0)
-        return shaped(np.ravel(amount), self.shape)
+        excess = self._shaped(np.ravel(excess))
+        return shaped(
+            np.ravel(np.abs(excess) if self._relation == "==" else np.maximum(excess, 0.0)), self.shape
+        )
+
+    def _shaped(self, flat: Array) -> Any:
+        """A number for each entry of the excess, as users get them: joined, if the constraint is complex."""
+        return shaped(flat if self._complex_side() is None else from_parts(flat), self.shape)

@@ -13,7 +13,7 @@ from lipopt._pickling import by_name
 from lipopt.expr import graph, packing
 from lipopt.expr.data import Shape
 from lipopt.expr.display import latex, printing
-from lipopt.expr.node import Node
+from lipopt.expr.node import SAME, Label, Node
 
 if TYPE_CHECKING:
     from lipopt.expr.comparisons import Condition, Constraint
@@ -55,16 +55,20 @@ class Expression(Node):
 
     @property
     def value(self) -> Any:
-        """The value at the variables' values: a float or an ndarray, or None while a variable has none."""
+        """The value at the variables' values: a number or an ndarray, or None while a variable has none."""
         return graph.value_of(self)
+
+    def _stored(self) -> Expression:
+        """The node that stands for this one in a graph."""
+        return self
 
     def variables(self) -> list[Variable]:
         """The variables in the expression, in the order they were created."""
-        return graph.leaves_of([self])[0]
+        return graph.as_created(graph.leaves_of([self._stored()])[0])
 
     def parameters(self) -> list[Parameter]:
         """The parameters in the expression, in the order they were created."""
-        return graph.leaves_of([self])[1]
+        return graph.as_created(graph.leaves_of([self._stored()])[1])
 
     def subgradient(self, x: Variable) -> Any:
         """A Clarke subgradient of this scalar expression at the variables' values.
@@ -117,11 +121,29 @@ class Expression(Node):
         """
         from lipopt.expr.display.symbolic import to_sympy
 
-        return to_sympy(self, symbols or {})
+        return to_sympy(build.reshaped(self, self._shape, Label(SAME, (self,))), symbols or {})
 
     @property
     def T(self) -> Expression:
         return algebra.transpose(self)
+
+    @property
+    def real(self) -> Expression:
+        return pairs.real(self)
+
+    @property
+    def imag(self) -> Expression:
+        return pairs.imag(self)
+
+    def conj(self) -> Expression:
+        return pairs.conj(self)
+
+    conjugate = conj
+
+    @property
+    def H(self) -> Expression:
+        """The conjugate transpose, as in CVXPY."""
+        return self.conj().T
 
     def transpose(self, *axes: Any) -> Expression:
         return algebra.transpose(self, axes[0] if len(axes) == 1 else axes or None)
@@ -311,5 +333,5 @@ def unpack_expression(packed: packing.Packed) -> Expression:
 
 
 # These build expressions, so they can load only now. The methods above reach them when called.
-from lipopt.expr import algebra, comparisons, dispatch, oracle  # noqa: E402
+from lipopt.expr import algebra, build, comparisons, dispatch, oracle, pairs  # noqa: E402
 from lipopt.expr.atoms import elementwise, linear, reductions, smooth  # noqa: E402

@@ -40,6 +40,11 @@ def leaves_of(roots: Iterable[Node]) -> tuple[list[Any], list[Any]]:
     return [n for n in named if n._kind == AFFINE], [n for n in named if n._kind != AFFINE]
 
 
+def as_created(leaves: Iterable[Any]) -> list[Any]:
+    """The leaves that the user made: a complex one in place of the real one that stands for it."""
+    return [getattr(leaf, "_twin", leaf) for leaf in leaves]
+
+
 def evaluate(order: Sequence[Node], given: Mapping[int, Array] | None = None) -> dict[int, Array]:
     """The flat value of each node of `order`, by id. `given` replaces the values of some leaves."""
     values = dict(given or {})

@@ -1,15 +1,17 @@
 """The leaves of an expression graph: variables, parameters and data."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import pandas_support
-from lipopt.expr.data import fit, shaped, to_shape
+from lipopt.expr.data import fit, from_parts, shaped, to_shape
 from lipopt.expr.expression import Expression
-from lipopt.expr.node import AFFINE, PARAMETRIC, ConstantNode, NamedNode, VariableNode
+from lipopt.expr.limits import check_size
+from lipopt.expr.node import AFFINE, COMPLEX, PARAMETRIC, ConstantNode, Label, NamedNode, VariableNode
 
 
 class Constant(ConstantNode, Expression):
@@ -23,10 +25,17 @@ class Settable(NamedNode, Expression):
 
     __slots__ = ()
 
-    def __init__(self, shape: Any, kind: int, name: str | None, value: Any) -> None:
+    # A complex leaf and the real one that stands for it in a graph point to each other here. The real one
+    # has an extra first axis, for the real and the imaginary parts. Other leaves leave it unset.
+    _twin: Self
+
+    def __init__(self, shape: Any, kind: int, name: str | None, value: Any, complex: bool) -> None:
         if name is not None and not isinstance(name, str):
             raise ModelTypeError(f"A name must be a string, not {type(name).__name__}.")
         super().__init__(to_shape(shape), kind, name)
+        if complex:
+            twin = type(self)((2, *self._shape), name=self._name)  # type: ignore[call-arg]
+            self._kind, self._twin, twin._twin = COMPLEX, twin, self  # type: ignore[misc, assignment]
         self.value = value
         pandas_support.enable_matmul()
 
@@ -36,12 +45,31 @@ class Settable(NamedNode, Expression):
 
     @property
     def value(self) -> Any:
-        """A float for a scalar, else an ndarray, or None when it has not been set."""
+        """A number for a scalar, else an ndarray, or None when it has not been set."""
+        if self._kind == COMPLEX:
+            return None if self._twin._value is None else shaped(from_parts(self._twin._flat()), self._shape)
         return self._value if self._shape or self._value is None else float(self._value)
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._value = None if value is None else fit(value, self._shape, f"The value of {self._name}")
+        self._stored()._value = None if value is None else self._checked(value, f"The value of {self._name}")
+
+    def _stored(self) -> Self:
+        """The real leaf that holds the value."""
+        return self._twin if self._kind == COMPLEX else self
+
+    def _checked(self, value: Any, what: str) -> Array:
+        """`value` as the real leaf holds it."""
+        array = fit(value, self._shape, what, allow_complex=self._kind == COMPLEX)
+        return np.array([array.real, array.imag]) if self._kind == COMPLEX else array
+
+    def _shaped(self, flat: Array) -> Any:
+        """This leaf's part of a flat vector, as users get it."""
+        return shaped(from_parts(flat) if self._kind == COMPLEX else flat, self._shape)
+
+    def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
+        for name, value in {"_axes": None, **(state[0] or {}), **state[1]}.items():
+            setattr(self, name, value)
 
 
 class Parameter(Settable):
@@ -51,6 +79,7 @@ class Parameter(Settable):
         shape: A whole number or a tuple of them. The default is a scalar.
         name: How it is printed.
         value: Its value, broadcast to the shape. It may be set later, but before a solve.
+        complex: Whether its entries are complex.
 
     Example:
         >>> price = lo.Parameter(value=2)
@@ -60,10 +89,12 @@ class Parameter(Settable):
         30.0
     """
 
-    __slots__ = ()
+    __slots__ = ("_twin",)
 
-    def __init__(self, shape: Any = (), *, name: str | None = None, value: Any = None) -> None:
-        super().__init__(shape, PARAMETRIC, name, value)
+    def __init__(
+        self, shape: Any = (), *, name: str | None = None, value: Any = None, complex: bool = False
+    ) -> None:
+        super().__init__(shape, PARAMETRIC, name, value, complex)
 
 
 class Variable(Settable, VariableNode):
@@ -75,6 +106,7 @@ class Variable(Settable, VariableNode):
         value: The start, broadcast to the shape. Without one, the solver chooses.
         bounds: `(lower, upper)`, each a number, an array or None. No solver evaluates a point outside them.
         nonneg: Whether zero is a lower bound.
+        complex: Whether its entries are complex. In a flat vector, the real parts come first.
 
     Example:
         >>> x = lo.Variable(2, name="x", value=0.5, bounds=(0, [1, None]))
@@ -82,7 +114,7 @@ class Variable(Settable, VariableNode):
         (array([0.5, 0.5]), array([ 1., inf]))
     """
 
-    __slots__ = ()
+    __slots__ = ("_twin",)
 
     def __init__(
         self,
@@ -92,8 +124,16 @@ class Variable(Settable, VariableNode):
         value: Any = None,
         bounds: Any = None,
         nonneg: bool = False,
+        complex: bool = False,
     ) -> None:
-        super().__init__(shape, AFFINE, name, value)
+        shape = to_shape(shape)
+        check_size(math.prod(shape), Label("Variable", (shape,)))
+        super().__init__(shape, AFFINE, name, value, complex)
+        if complex and (nonneg or bounds is not None):
+            raise ModelError(
+                f"{self._name} is complex, so it has no order and takes no bounds. Put constraints on "
+                "lo.real, lo.imag or abs of it."
+            )
         if bounds is None:
             bounds = (None, None)
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:

@@ -17,8 +17,15 @@ from lipopt.expr.ops.base import Op
 
 # What a node depends on; a node has the largest of its arguments' values, or more.
 CONSTANT, PARAMETRIC, AFFINE, SMOOTH, KINKED = range(5)
+# The kind of a pair of real nodes. It is never the argument of another node.
+COMPLEX = 5
 # Opens the label of a function that the user named, which must never be taken for an operator or an atom.
 USER_NAME = "user:"
+# The label of a node that is printed as its one operand is.
+SAME = ""
+
+# A pandas index or None for each axis.
+Axes = tuple[Any, ...] | None
 
 _serials = itertools.count(1)
 
@@ -35,7 +42,7 @@ class Node:
     """An op applied to earlier nodes, or a leaf, which has no op."""
 
     # A leaf inherits from both its node class and `Expression`, so `Expression` can add no slot of its own.
-    __slots__ = ("_args", "_kind", "_label", "_op", "_positions", "_shape", "_size")
+    __slots__ = ("_args", "_axes", "_kind", "_label", "_op", "_positions", "_shape", "_size")
 
     def __init__(
         self, op: Op | None, args: tuple[Node, ...], shape: Shape, kind: int, label: Label | None
@@ -47,6 +54,7 @@ class Node:
         self._kind = kind
         self._label = label
         self._positions: Array | None = None
+        self._axes: Axes = None
 
 
 class ConstantNode(Portable, Node):

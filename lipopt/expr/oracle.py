@@ -8,16 +8,15 @@ import numpy as np
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import graph
-from lipopt.expr.build import as_expression
+from lipopt.expr.build import real_only
 from lipopt.expr.compiler.program import UNIT, Program
-from lipopt.expr.data import shaped
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable
 from lipopt.expr.subdifferential import Subdifferential, subdifferential_at
 
 
 def as_scalar(item: Any, what: str) -> Expression:
-    expression = as_expression(item)
+    expression = real_only(item, what)
     if expression._size != 1:
         raise ModelError(
             f"{what} must be a scalar, but {expression} has shape {expression._shape}. Reduce it with "
@@ -38,8 +37,8 @@ def place_of(x: Variable, variables: Sequence[Variable]) -> slice | None:
         )
     start = 0
     for variable in variables:
-        if variable is x:
-            return slice(start, start + x._size)
+        if variable is x._stored():
+            return slice(start, start + variable._size)
         start += variable._size
     return None
 
@@ -70,7 +69,7 @@ class Oracle:
     @property
     def variables(self) -> list[Variable]:
         """The variables, in the order that the flat vector holds them."""
-        return list(self._variables)
+        return graph.as_created(self._variables)
 
     @property
     def size(self) -> int:
@@ -126,10 +125,10 @@ def subgradient(expression: Expression, x: Variable) -> Any:
     value, gradient = oracle(current_point(oracle._variables))
     if not np.isfinite(value):
         gradient = np.full(oracle.size, np.nan)
-    return shaped(np.zeros(x._size) if place is None else gradient[place], x._shape)
+    return x._shaped(np.zeros(x._stored()._size) if place is None else gradient[place])
 
 
 def subdifferential(expression: Expression, x: Variable, epsilon: float) -> Subdifferential:
     scalar = as_scalar(expression, "An expression with a subdifferential")
     place_of(x, [])
-    return subdifferential_at(scalar, x, epsilon)
+    return subdifferential_at(scalar, x._stored(), epsilon)

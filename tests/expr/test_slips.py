@@ -78,7 +78,7 @@ A = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 0]])
         (lambda: x - np.ma.array([1, 2, 3], mask=[0, 0, 1]), ValueError, "masked entry at index 2"),
         (lambda: np.ma.array([1, 2, 3], mask=[0, 0, 1]) - x, TypeError, "masked"),
         (lambda: x * [1, "2", 3], TypeError, "'2'.*index 1"),
-        (lambda: x * np.array([1, 2, 3j]), TypeError, "index 2"),
+        (lambda: lo.Variable(3, value=[1, 2, 3j]), TypeError, "index 2"),
         (lambda: x * math.inf, ValueError, "inf"),
         (lambda: x + 10**400, ValueError, "too large"),
         (lambda: x + None, TypeError, "None"),

@@ -7,11 +7,13 @@ import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt.expr import algebra, build, comparisons
-from lipopt.expr.atoms import linear
+from lipopt.expr.atoms import analytic, linear
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_array
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
+from lipopt.expr.limits import check_size
+from lipopt.expr.node import COMPLEX
 from lipopt.expr.ops.kinks import Hinge, Ranked
 from lipopt.expr.ops.smooth import Huber
 
@@ -19,8 +21,9 @@ ABS, POS, NEG, MAX = Hinge(-1.0, 1.0), Hinge(0.0, 1.0), Hinge(-1.0, 0.0), Ranked
 
 
 def abs(x: Any) -> Expression:
-    """|x|, the absolute value of each entry."""
-    return build.elementwise(ABS, "abs", x)
+    """|x|, the absolute value of each entry, or the modulus of a complex one."""
+    x = as_expression(x)
+    return analytic.modulus(x) if x._kind == COMPLEX else build.elementwise(ABS, "abs", x)
 
 
 def pos(x: Any) -> Expression:
@@ -42,7 +45,7 @@ def _operands(name: str, args: tuple[Any, ...]) -> list[Expression]:
         )
     if not args:
         raise ModelError(f"{name} needs at least one expression, but the list is empty.")
-    return [as_expression(arg) for arg in args]
+    return [build.real_only(arg, name) for arg in args]
 
 
 def _is_zero(x: Expression) -> bool:
@@ -86,7 +89,7 @@ def _limited(
 
 def clip(x: Any, lower: Any = None, upper: Any = None) -> Expression:
     """min(max(x, lower), upper) of each entry. A side is open where it is None or infinite."""
-    x = as_expression(x)
+    x = build.real_only(x, "clip")
     raised, lower = _limited(x, lower, -np.inf, maximum)
     result, upper = _limited(raised, upper, np.inf, minimum)
     return labelled(result, label("clip", x, lower, upper))
@@ -104,7 +107,7 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
     From xp[i] to xp[i + 1] it is fp[i] + (x - xp[i]) (fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]).
     The knots xp may be variable too. Keep them apart and in order with constraints.
     """
-    x, knots, heights = as_expression(x), as_expression(xp), as_expression(fp)
+    x, knots, heights = build.real_only(x, "interp"), build.real_only(xp, "interp"), as_expression(fp)
     if knots.ndim != 1 or not knots.size or heights.shape != knots.shape:
         raise ModelError(
             f"interp needs xp and fp of one length, not shapes {knots.shape} and {heights.shape}."
@@ -114,9 +117,11 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
             raise ModelError(
                 f"xp must increase, but does not at index {first + 1}. Sort it and drop repeats."
             )
+    shown = label("interp", x, knots, heights)
+    check_size(x.size * knots.size, shown, "pairs of an entry and a knot")
     slopes = linear.hstack([0.0, linear.diff(heights) / linear.diff(knots), 0.0])
     bends = pos(build.reshaped(x, (x.size, 1)) - knots[None, :]) @ (slopes[1:] - slopes[:-1])
-    return build.reshaped(heights[0] + bends, x.shape, label("interp", x, knots, heights))
+    return build.with_axes(build.reshaped(heights[0] + bends, x.shape, shown), x._axes)
 
 
 def huber(x: Any, M: Any = 1) -> Expression:

@@ -10,6 +10,7 @@ from lipopt.expr import algebra, build
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_count
 from lipopt.expr.expression import Compound, Expression
+from lipopt.expr.limits import check_size
 from lipopt.expr.node import Label
 from lipopt.expr.ops.linear import RunningSum, SparseMap
 
@@ -46,6 +47,10 @@ def diff(x: Any, n: int = 1, *, axis: int = -1) -> Expression:
 def reshape(x: Any, shape: Any, *, order: Any = "C") -> Expression:
     """The same entries in another shape, in C order unless `order="F"`."""
     x = as_expression(x)
+    if order not in ("C", "F", "c", "f", None):
+        raise ModelError(
+            f'order={order!r} cannot be followed, as {x} is not laid out in memory. Use "C" or "F".'
+        )
     shown = label("reshape", x, shape, order=None if order == "C" else order)
     return build.rearranged([x], lambda parts: parts[0].reshape(shape, order=order), shown)
 
@@ -86,6 +91,7 @@ def diag(x: Any, k: int = 0) -> Expression:
     if x.ndim != 1:
         return build.rearranged([x], lambda parts: np.diag(parts[0], k), shown)
     side, each = x.size + abs(k), np.arange(x.size)
+    check_size(side * side, shown)
     rows = (each + max(-k, 0)) * side + each + max(k, 0)
     return build.node(SparseMap(each, rows), (x,), (side, side), shown)
 
@@ -100,7 +106,8 @@ def trace(x: Any) -> Expression:
 def outer(a: Any, b: Any) -> Expression:
     """The table of products a[i] * b[j]."""
     a, b = as_expression(a), as_expression(b)
-    return labelled(build.reshaped(a, (a.size, 1)) * build.reshaped(b, (1, b.size)), label("outer", a, b))
+    check_size(a.size * b.size, shown := label("outer", a, b))
+    return labelled(build.reshaped(a, (a.size, 1)) * build.reshaped(b, (1, b.size)), shown)
 
 
 def dot(a: Any, b: Any) -> Expression:

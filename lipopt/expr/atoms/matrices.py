@@ -1,20 +1,23 @@
 """Linear systems, determinants and whole spectra. Each takes a matrix or, as in NumPy, a stack of them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lipopt._errors import ModelError
-from lipopt.expr import build
-from lipopt.expr.build import as_expression, label
+from lipopt.expr import build, pairs
+from lipopt.expr.atoms import linear
+from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
-from lipopt.expr.node import AFFINE, Label
+from lipopt.expr.limits import check_size
+from lipopt.expr.node import AFFINE, COMPLEX, Label
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.matrices import Determinant, LogDet, Solve
 from lipopt.expr.ops.round import Abscissa, Radius
-from lipopt.expr.ops.spectra import Eigenvalues, SingularValues
+from lipopt.expr.ops.spectra import Eigenvalues, SingularValues, Spectrum
 
 
 def stacked(name: str, x: Any, square: bool = True) -> Expression:
@@ -35,10 +38,36 @@ def _of_each(
 
 
 def _solved(A: Expression, B: Expression, shown: Label) -> Expression:
+    if COMPLEX in (A._kind, B._kind):
+        both = _solved(pairs.embedded(A), linear.concatenate(build.parts(B), axis=-2), shown)
+        return build.paired(both[..., : A.shape[-1], :], both[..., A.shape[-1] :, :], shown)
     result = _of_each(Solve(A.shape[-1]), (A, B), B.shape[-2:], shown)
     if isinstance(result, Constant) and not np.isfinite(result._flat()).all():
-        raise ModelError(f"The matrix {A} is singular, so {shown.name} cannot take it. Use np.linalg.pinv.")
+        raise ModelError(
+            f"{shown.name} cannot take {shown.operands[0]}, which is singular. Use np.linalg.pinv."
+        )
     return result
+
+
+def _varies(x: Expression) -> bool:
+    return any(map(_varies, build.parts(x))) if x._kind == COMPLEX else x._kind >= AFFINE
+
+
+def _real_form(X: Expression) -> Expression:
+    """A real matrix with the values of `X`. For a complex one, it has their conjugates as well."""
+    return pairs.embedded(X) if X._kind == COMPLEX else X
+
+
+def _spectrum(kind: type[Spectrum], X: Expression, shown: Label) -> Expression:
+    form = _real_form(X)
+    values = _of_each(kind(form.shape[-2]), (form,), form.shape[-2:-1], shown)
+    return values if form is X else labelled((values[..., ::2] + values[..., 1::2]) / 2, shown)
+
+
+def _scalar(kind: Callable[[int], Columnwise], name: str, A: Any) -> Expression:
+    A = stacked(name, A)
+    form = _real_form(A)
+    return _of_each(kind(form.shape[-1]), (form,), (), label(name, A))
 
 
 def inv(A: Any) -> Expression:
@@ -50,7 +79,8 @@ def inv(A: Any) -> Expression:
                [-0.5,  1. ]])
     """
     A = stacked("inv", A)
-    return _solved(A, build.spread(Constant(np.eye(A.shape[-1])), A.shape), label("inv", A))
+    check_size(A.size, shown := label("inv", A))
+    return _solved(A, build.spread(Constant(np.eye(A.shape[-1])), A.shape), shown)
 
 
 def solve(A: Any, b: Any) -> Expression:
@@ -71,7 +101,7 @@ def solve(A: Any, b: Any) -> Expression:
         raise ModelError(
             f"solve cannot take A of shape {A.shape} with b of shape {b.shape}: they must match."
         )
-    if A._kind < AFFINE <= b._kind:  # so that the result is known to be linear in b
+    if not _varies(A) and _varies(b):  # so that the result is known to be linear in b
         result = inv(A) @ B
     else:
         result = _solved(build.spread(A, stack + A.shape[-2:]), build.spread(B, stack + B.shape[-2:]), shown)
@@ -88,12 +118,13 @@ def log_det(A: Any) -> Expression:
         1.0986
     """
     A = stacked("log_det", A)
-    return _of_each(LogDet(A.shape[-1]), (A,), (), label("log_det", A))
+    result = _scalar(LogDet, "log_det", A)
+    return labelled(result / 2, label("log_det", A)) if A._kind == COMPLEX else result
 
 
 def determinant(A: Any, log: bool = False) -> Expression:
     """The determinant of any square matrix, or the logarithm of its size."""
-    A = stacked("det", A)
+    A = stacked("det", build.real_only(A, "det"))
     return _of_each(Determinant(A.shape[-1], log), (A,), (), label("logabsdet" if log else "det", A))
 
 
@@ -107,7 +138,7 @@ def eigvalsh(X: Any) -> Expression:
         array([1., 3.])
     """
     X = stacked("eigvalsh", X)
-    return _of_each(Eigenvalues(X.shape[-1]), (X,), X.shape[-1:], label("eigvalsh", X))
+    return _spectrum(Eigenvalues, X, label("eigvalsh", X))
 
 
 def svdvals(X: Any) -> Expression:
@@ -121,7 +152,7 @@ def svdvals(X: Any) -> Expression:
     """
     X = stacked("svdvals", X, square=False)
     wide = X if X.shape[-2] <= X.shape[-1] else X.transpose(*range(X.ndim - 2), -1, -2)
-    return _of_each(SingularValues(wide.shape[-2]), (wide,), wide.shape[-2:-1], label("svdvals", X))
+    return _spectrum(SingularValues, wide, label("svdvals", X))
 
 
 def spectral_abscissa(A: Any) -> Expression:
@@ -133,8 +164,7 @@ def spectral_abscissa(A: Any) -> Expression:
         >>> round(lo.spectral_abscissa(lo.Variable((2, 2), value=[[0, 1], [-5, -2]])).value, 9)
         -1.0
     """
-    A = stacked("spectral_abscissa", A)
-    return _of_each(Abscissa(A.shape[-1]), (A,), (), label("spectral_abscissa", A))
+    return _scalar(Abscissa, "spectral_abscissa", A)
 
 
 def spectral_radius(A: Any) -> Expression:
@@ -146,5 +176,4 @@ def spectral_radius(A: Any) -> Expression:
         >>> round(lo.spectral_radius(lo.Variable((2, 2), value=[[0, 1], [-4, 0]])).value, 9)
         2.0
     """
-    A = stacked("spectral_radius", A)
-    return _of_each(Radius(A.shape[-1]), (A,), (), label("spectral_radius", A))
+    return _scalar(Radius, "spectral_radius", A)

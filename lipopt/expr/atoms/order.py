@@ -28,8 +28,9 @@ def sort(x: Any, axis: int | None = -1) -> Expression:
         >>> lo.sort(lo.Variable(3, value=[3, 1, 2])).value
         array([1., 2., 3.])
     """
-    x = as_expression(x)
-    return build.along(_sorted, x, axis, label("sort", x, axis=False if axis == -1 else axis))
+    x = build.real_only(x, "sort")
+    shown = label("sort", x, *[axis] * (axis != -1))
+    return build.with_axes(build.along(_sorted, x, axis, shown), None)
 
 
 def quantile(
@@ -43,7 +44,7 @@ def quantile(
         >>> lo.quantile(lo.Variable(3, value=[30, 10, 20]), 0.75).value
         25.0
     """
-    x, shares = as_expression(x), as_expression(q)
+    x, shares = build.real_only(x, "quantile"), as_expression(q)
     if not isinstance(shares, Constant):
         raise ModelTypeError(f"The share q of quantile must be real data, not {shares}. Use its .value.")
     index, shape = build.columns(x, axis, keepdims)
@@ -88,7 +89,9 @@ def cummax(x: Any, *, axis: int | None = None) -> Expression:
         >>> lo.cummax(lo.Variable(4, value=[1, 3, 2, 4])).value
         array([1., 3., 3., 4.])
     """
-    return _running("cummax", lambda table: scan(elementwise.maximum, table), x, axis)
+    return _running(
+        "cummax", lambda table: scan(elementwise.maximum, table), build.real_only(x, "cummax"), axis
+    )
 
 
 def cummin(x: Any, *, axis: int | None = None) -> Expression:
@@ -98,7 +101,7 @@ def cummin(x: Any, *, axis: int | None = None) -> Expression:
         >>> lo.cummin(lo.Variable(4, value=[3, 1, 2, 0])).value
         array([3., 1., 1., 0.])
     """
-    x = as_expression(x)
+    x = build.real_only(x, "cummin")
     return labelled(-cummax(-x, axis=axis), label("cummin", x, axis=axis))
 
 

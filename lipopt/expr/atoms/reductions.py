@@ -11,8 +11,14 @@ from lipopt.expr.atoms import elementwise, linear, roots, spectral
 from lipopt.expr.build import as_expression, down_columns, label, labelled, reduced
 from lipopt.expr.data import to_count, to_number
 from lipopt.expr.expression import Expression
+from lipopt.expr.node import COMPLEX
 from lipopt.expr.ops.kinks import Ranked, SumLargest
 from lipopt.expr.ops.round import PNorm
+
+
+def _by_order(rule: Callable[[Expression], Expression], name: str, x: Any, *options: Any) -> Expression:
+    """A reduction that compares the entries, so that they must be real."""
+    return reduced(rule, name, build.real_only(x, name), *options)
 
 
 def _largest(table: Expression) -> Expression:
@@ -30,13 +36,13 @@ def _refuse_extra(name: str, extra: tuple[Any, ...]) -> None:
 def max(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
     """max(x[0], x[1], ...), the largest of all entries or along `axis`."""
     _refuse_extra("max", extra)
-    return reduced(_largest, "max", x, axis, keepdims)
+    return _by_order(_largest, "max", x, axis, keepdims)
 
 
 def min(x: Any, *extra: Any, axis: Any = None, keepdims: bool = False) -> Expression:
     """min(x[0], x[1], ...), the smallest of all entries or along `axis`."""
     _refuse_extra("min", extra)
-    return reduced(lambda table: -_largest(-table), "min", x, axis, keepdims)
+    return _by_order(lambda table: -_largest(-table), "min", x, axis, keepdims)
 
 
 def _top(table: Expression, k: Any, name: str) -> Expression:
@@ -48,12 +54,12 @@ def _top(table: Expression, k: Any, name: str) -> Expression:
 
 def sum_largest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
     """s[0] + ... + s[k - 1], where s holds the entries in falling order."""
-    return reduced(lambda table: _top(table, k, "sum_largest"), "sum_largest", x, axis, keepdims, k)
+    return _by_order(lambda table: _top(table, k, "sum_largest"), "sum_largest", x, axis, keepdims, k)
 
 
 def sum_smallest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) -> Expression:
     """s[0] + ... + s[k - 1], where s holds the entries in rising order."""
-    return reduced(lambda table: -_top(-table, k, "sum_smallest"), "sum_smallest", x, axis, keepdims, k)
+    return _by_order(lambda table: -_top(-table, k, "sum_smallest"), "sum_smallest", x, axis, keepdims, k)
 
 
 def _ranked(table: Expression, rank: int) -> Expression:
@@ -77,7 +83,7 @@ def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
         middle = _ranked(table, count // 2)
         return middle if count % 2 else 0.5 * (middle + _ranked(table, count // 2 - 1))
 
-    return reduced(rule, "median", x, axis, keepdims)
+    return _by_order(rule, "median", x, axis, keepdims)
 
 
 def norm1(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
@@ -112,7 +118,8 @@ def _vector_norm(x: Expression, order: Any, axis: Any) -> Expression:
         raise ModelError(f"A vector norm needs ord >= 1, not {order}: below that it is not Lipschitz.")
     if p in (1, 2, np.inf):
         return {1: norm1, 2: norm2, np.inf: norm_inf}[p](x, axis=axis)
-    return _norm(lambda table: down_columns(PNorm(p), table), "norm", x, axis, False)
+    sizes = elementwise.abs(x) if x._kind == COMPLEX else x
+    return _norm(lambda table: down_columns(PNorm(p), table), "norm", sizes, axis, False)
 
 
 def _matrix_norm(x: Expression, order: Any, axes: tuple[int, ...]) -> Expression:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from lipopt._matrices import Array, Matrix, diagonal
-from lipopt.expr import algebra, build
+from lipopt.expr import algebra, build, pairs
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
-from lipopt.expr.node import AFFINE, KINKED, Label
+from lipopt.expr.node import AFFINE, COMPLEX, KINKED, SAME, Label
 from lipopt.expr.ops.kinks import Hinge
 from lipopt.expr.ops.linear import Combine, SparseMap, Window
 from lipopt.expr.ops.round import Euclidean
@@ -25,6 +25,9 @@ Terms = tuple[Array, Array, Array]
 
 def euclidean(table: Expression) -> Expression:
     """The 2-norm of each column."""
+    if table._kind == COMPLEX:
+        real = [part for part in build.parts(table) if not pairs.is_zero(part)] or build.parts(table)
+        table = build.rearranged(real, np.concatenate, Label(SAME, (table,)))
     if table._kind == KINKED or len(table) == 1:
         # The norm rises with each |entry|, which lets the local model bound the kinks inside from above.
         table = build.node(Hinge(-1.0, 1.0), (table,), table._shape)

@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 
 from lipopt._errors import ModelError
+from lipopt._matrices import EPS
 from lipopt.expr import algebra, build
-from lipopt.expr.atoms import linear, roots
+from lipopt.expr.atoms import analytic, linear, roots
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import plain_number
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Constant
-from lipopt.expr.node import Label
+from lipopt.expr.node import COMPLEX, Label
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power, Shift
 
 
-def _atom(name: str, doc: str) -> Callable[[Any], Expression]:
+def named(name: str, doc: str | None = None) -> Callable[[Any], Expression]:
+    """The atom of the primitive with this name."""
     op = Named(name)
 
     def atom(x: Any) -> Expression:
+        x = as_expression(x)
+        if x._kind == COMPLEX and name in analytic.RULES:
+            return labelled(analytic.RULES[name](*build.parts(x)), Label(name, (x,)))
         return build.elementwise(op, name, x)
 
     atom.__name__ = atom.__qualname__ = name
@@ -27,17 +32,17 @@ def _atom(name: str, doc: str) -> Callable[[Any], Expression]:
     return atom
 
 
-exp: Callable[[Any], Expression] = _atom("exp", "e^x, the exponential of each entry.")
-log: Callable[[Any], Expression] = _atom("log", "ln(x), the natural logarithm of each entry.")
-log1p = _atom("log1p", "log(1 + x), accurate near zero.")
-sin = _atom("sin", "sin(x) of each entry, in radians.")
-cos = _atom("cos", "cos(x) of each entry, in radians.")
-tan = _atom("tan", "sin(x) / cos(x) of each entry, in radians.")
-sinh = _atom("sinh", "(e^x - e^-x) / 2, the hyperbolic sine of each entry.")
-cosh = _atom("cosh", "(e^x + e^-x) / 2, the hyperbolic cosine of each entry.")
-tanh = _atom("tanh", "sinh(x) / cosh(x), the hyperbolic tangent of each entry.")
-arctan = _atom("arctan", "The angle y with tan(y) = x and |y| < π / 2, for each entry.")
-softplus = _atom("softplus", "log(1 + exp(x)), without overflow.")
+exp: Callable[[Any], Expression] = named("exp", "e^x, the exponential of each entry.")
+log: Callable[[Any], Expression] = named("log", "ln(x), the natural logarithm of each entry.")
+log1p = named("log1p", "log(1 + x), accurate near zero.")
+sin = named("sin", "sin(x) of each entry, in radians.")
+cos = named("cos", "cos(x) of each entry, in radians.")
+tan = named("tan", "sin(x) / cos(x) of each entry, in radians.")
+sinh = named("sinh", "(e^x - e^-x) / 2, the hyperbolic sine of each entry.")
+cosh = named("cosh", "(e^x + e^-x) / 2, the hyperbolic cosine of each entry.")
+tanh = named("tanh", "sinh(x) / cosh(x), the hyperbolic tangent of each entry.")
+arctan = named("arctan", "The angle y with tan(y) = x and |y| < π / 2, for each entry.")
+softplus = named("softplus", "log(1 + exp(x)), without overflow.")
 
 
 def power(x: Any, p: Any) -> Expression:
@@ -47,6 +52,8 @@ def power(x: Any, p: Any) -> Expression:
     if number is None:
         p = as_expression(p)
         if not isinstance(p, Constant) or p.shape:
+            if COMPLEX in (x._kind, p._kind):
+                return labelled(analytic.power(x, p), Label("**", (x, p)))
             return build.elementwise(GeneralPower(signed=False), "**", x, p)
         number = p.value
     shown = Label("**", (x, number))
@@ -54,10 +61,12 @@ def power(x: Any, p: Any) -> Expression:
         return labelled(0.0 * x + 1.0, shown)
     if number == 1:
         return labelled(x, shown)
+    if x._kind == COMPLEX:
+        return labelled(analytic.power(x, number), shown)
     rewritten = roots.as_norm(x) if number == 0.5 else roots.as_squares(x) if number == 2 else None
-    return (
-        build.node(Power(number), (x,), x._shape, shown) if rewritten is None else labelled(rewritten, shown)
-    )
+    if rewritten is None:
+        return build.node(Power(number), (x,), x._shape, shown)
+    return build.with_axes(labelled(rewritten, shown), x._axes)
 
 
 def square(x: Any) -> Expression:
@@ -80,20 +89,32 @@ def signed_power(x: Any, p: Any) -> Expression:
 
 
 def sum_squares(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
-    """Σ x[i]², over all entries or along `axis`."""
+    """Σ |x[i]|², over all entries or along `axis`."""
     x = as_expression(x)
-    return algebra.total(square(x), axis, keepdims, label("sum_squares", x, axis=axis, keepdims=keepdims))
+    squares = algebra.add(*map(square, build.parts(x))) if x._kind == COMPLEX else square(x)
+    return algebra.total(squares, axis, keepdims, label("sum_squares", x, axis=axis, keepdims=keepdims))
+
+
+def _is_hermitian(P: Expression) -> bool:
+    real, imag = build.parts(P) if P._kind == COMPLEX else (P, None)
+    if not isinstance(real, Constant) or not isinstance(imag, Constant | None):
+        return False
+    data = real._data if imag is None else real._data + 1j * imag._data
+    return bool(abs(data - data.conj().T).max() <= len(P) * EPS * abs(data).max())
 
 
 def quad_form(x: Any, P: Any) -> Expression:
-    """x @ P @ x, for any square P."""
+    """conj(x) @ P @ x, for any square P. It is real if both are, or if P is Hermitian data."""
     x, P = as_expression(x), as_expression(P)
     if P.shape != (x.size, x.size) or sum(side > 1 for side in x.shape) > 1:
         raise ModelError(
             f"quad_form needs a vector and a square matrix to match, not {x.shape} and {P.shape}."
         )
     vector = build.reshaped(x, (x.size,))
-    return labelled(vector @ (P @ vector), label("quad_form", x, P))
+    form = vector.conj() @ (P @ vector)
+    return labelled(
+        form.real if form._kind == COMPLEX and _is_hermitian(P) else form, label("quad_form", x, P)
+    )
 
 
 def log_sum_exp(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
@@ -103,7 +124,7 @@ def log_sum_exp(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expressi
         shift = build.down_columns(Shift(), table)
         return shift + log(algebra.total(exp(table - shift[None, :]), 0))
 
-    return build.reduced(rule, "log_sum_exp", x, axis, keepdims)
+    return build.reduced(rule, "log_sum_exp", build.real_only(x, "log_sum_exp"), axis, keepdims)
 
 
 def prod(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:

@@ -3,9 +3,10 @@
 from typing import Any
 
 from lipopt._errors import ModelError
-from lipopt.expr import build
+from lipopt.expr import build, pairs
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.expression import Expression
+from lipopt.expr.node import COMPLEX
 from lipopt.expr.ops.round import LambdaMax, NuclearNorm, SigmaMax
 
 OPS = {"lambda_max": LambdaMax, "sigma_max": SigmaMax, "norm_nuc": NuclearNorm}
@@ -13,6 +14,10 @@ OPS = {"lambda_max": LambdaMax, "sigma_max": SigmaMax, "norm_nuc": NuclearNorm}
 
 def over_axes(name: str, x: Expression, axes: tuple[int, ...]) -> Expression:
     """The function `name` of each matrix that lies along the two `axes`."""
+    if x._kind == COMPLEX:  # the real form has each of its values twice
+        others = [axis for axis in range(x.ndim) if axis not in axes]
+        result = over_axes(name, pairs.embedded(x.transpose(*others, *axes)), (-2, -1))
+        return result / 2 if name == "norm_nuc" else result
     op = OPS[name](x.shape[axes[0]])
     return build.reduced(lambda table: build.down_columns(op, table), name, x, axes, False)
 

@@ -32,7 +32,7 @@ def function(fun: Callable[..., Any], *args: Any) -> Expression:
     """
     if not callable(fun) or not args:
         raise ModelTypeError("lo.function takes a callable and then its arguments: lo.function(fun, x).")
-    operands = tuple(build.as_expression(arg) for arg in args)
+    operands = tuple(build.real_only(arg, "lo.function") for arg in args)
     op = UserFunction(fun, tuple(arg.shape for arg in operands), dict(np.geterr()))
     name = getattr(fun, "__name__", "")
     return build.node(

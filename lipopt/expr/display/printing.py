@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lipopt._matrices import is_dense
+from lipopt._matrices import Matrix, is_dense
 from lipopt.expr import graph
-from lipopt.expr.node import USER_NAME, ConstantNode, Label, NamedNode, Node
+from lipopt.expr.node import SAME, USER_NAME, ConstantNode, Label, NamedNode, Node
 
 # Longer formulas are cut. A graph with shared parts can have a formula of exponential length.
 MAX_CHARACTERS = 600
@@ -48,8 +48,8 @@ Layout = Callable[[Any], tuple[int, list[Token]]]
 
 def written(item: Any) -> Any:
     """The node as the user wrote it, past the reshapes and broadcasts that have no label."""
-    while isinstance(item, Node) and item._label is None and item._args:
-        item = item._args[0]
+    while isinstance(item, Node) and item._args and (item._label is None or item._label.name == SAME):
+        item = item._args[0] if item._label is None else item._label.operands[0]
     return item
 
 
@@ -122,7 +122,17 @@ def setting(item: Any) -> str:
 
 
 def _listed(data: Any) -> str:
-    return f"[{', '.join(map(_listed, data))}]" if isinstance(data, list) else number(data)
+    if isinstance(data, list):
+        return f"[{', '.join(map(_listed, data))}]"
+    if not data.imag:
+        return number(data.real)
+    return f"({number(data.real)}{data.imag:+.10g}j)" if data.real else f"{number(data.imag)}j"
+
+
+def complex_data(data: Matrix) -> str:
+    if is_dense(data) and 0 < data.size <= MAX_ENTRIES:
+        return _listed(data.tolist())
+    return f"<complex {'x'.join(map(str, data.shape))}>"
 
 
 def _layout(item: Any) -> tuple[int, list[Token]]:

@@ -28,7 +28,19 @@ Entries = list[Any]
 NAMED: dict[str, Callable[[Any], Any]] = {
     "log1p": lambda z: sympy.log(1 + z),
     "softplus": lambda z: sympy.log(1 + sympy.exp(z)),
-    "arctan": sympy.atan,
+    **{name: getattr(sympy, name.replace("arc", "a")) for name in smooth.RULES if name.startswith("arc")},
+    "expm1": lambda z: sympy.exp(z) - 1,
+    "sinc": lambda z: sympy.sinc(sympy.pi * z),
+    "expit": lambda z: 1 / (1 + sympy.exp(-z)),
+    "logit": lambda z: sympy.log(z / (1 - z)),
+    "xlogx": lambda z: z * sympy.log(z),
+    "ndtr": lambda z: sympy.erfc(-z / sympy.sqrt(2)) / 2,
+    "ndtri": lambda z: sympy.sqrt(2) * sympy.erfinv(2 * z - 1),
+    "log_ndtr": lambda z: sympy.log(NAMED["ndtr"](z)),
+    "gammaln": lambda z: sympy.log(sympy.Abs(sympy.gamma(z))),
+    "i0": lambda z: sympy.besseli(0, z),
+    "j0": lambda z: sympy.besselj(0, z),
+    "j1": lambda z: sympy.besselj(1, z),
 }
 RELATIONS = {">": sympy.Gt, ">=": sympy.Ge, "==": sympy.Eq}
 
@@ -131,6 +143,7 @@ COLUMN_RULES: dict[type, Callable[[Any, Sequence[Any]], Any]] = {
     smooth.Huber: _huber,
     smooth.Multiply: lambda op, z: z[0] * z[1],
     smooth.Divide: lambda op, z: z[0] / z[1],
+    smooth.Arctan2: lambda op, z: sympy.atan2(*z),
     smooth.Shift: lambda op, z: sympy.S.Zero,
 }
 
@@ -146,6 +159,8 @@ def _sparse_map(op: linear.SparseMap, joined: Entries, size: int) -> Entries:
 def _apply(op: Any, args: list[Entries], size: int) -> Entries:
     if isinstance(op, linear.Window):
         return args[0][op.first : op.first + size]
+    if isinstance(op, linear.Pair):
+        return [real + sympy.I * imag for real, imag in zip(*args)]
     if isinstance(op, linear.Combine):
         weights, offset = [_number(weight) for weight in op.weights], _number(op.offset)
         return [sympy.Add(*map(_scaled, weights, column), offset) for column in zip(*args)]
@@ -184,7 +199,8 @@ def _symbols(leaf: NamedNode, chosen: Mapping[tuple[int, int], Any], taken: set[
     for entry, place in enumerate(np.ndindex(leaf._shape)):
         symbol = chosen.get((id(leaf), entry))
         if symbol is None:
-            symbol = sympy.Symbol("_".join([leaf._name, *map(str, place)]), real=True)
+            words = (*place[1:], ("re", "im")[place[0]]) if hasattr(leaf, "_twin") else place
+            symbol = sympy.Symbol("_".join([leaf._name, *map(str, words)]), real=True)
             if symbol in taken:
                 raise ModelError(
                     f"Two unknowns would both become the symbol {symbol}. Give them different names."

@@ -138,3 +138,12 @@ class RunningSum(Op):
 
     def apply(self, values: Sequence[Array], size: int) -> Array:
         return values[0].reshape(self.length, -1).cumsum(axis=0).ravel()
+
+
+class Pair(Op):
+    """Complex numbers, from their real and imaginary parts. It gives values, and is never compiled."""
+
+    __slots__ = ()
+
+    def apply(self, values: Sequence[Array], size: int) -> Array:
+        return np.stack(values, axis=1).view(complex).ravel()

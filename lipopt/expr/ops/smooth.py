@@ -5,11 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lipopt._matrices import Array, product
 from lipopt.expr.ops.base import Columnwise, SecondDerivative
 
 Rule = Callable[[Array, Array], Array]
+
+# The slope of x log x is infinite at zero, where constraints often hold an entry. Its derivatives are taken
+# no nearer to zero than this, which changes the value that they predict by less than a rounding.
+NEAREST_TO_ZERO = 1e-20
+ROOT_PI, ROOT_TWO = float(np.sqrt(np.pi)), float(np.sqrt(2))
 
 
 class Unary(Columnwise):
@@ -41,6 +47,21 @@ def _sigmoid(z: Array) -> Array:
     return np.exp(-np.logaddexp(0.0, -z))
 
 
+def _bell(z: Array) -> Array:
+    """The slope of erf."""
+    return 2 / ROOT_PI * np.exp(-z * z)
+
+
+def _density(z: Array) -> Array:
+    """That of the standard normal distribution."""
+    return np.exp(-z * z / 2) / (ROOT_TWO * ROOT_PI)
+
+
+def _hazard(z: Array) -> Array:
+    """The normal density over the distribution function, also where both underflow."""
+    return ROOT_TWO / ROOT_PI / special.erfcx(-z / ROOT_TWO)
+
+
 # name: (value, first derivative, second derivative)
 RULES: dict[str, tuple[Callable[[Array], Array], Rule, Rule]] = {
     "exp": (np.exp, lambda z, u: u, lambda z, u: u),
@@ -58,6 +79,40 @@ RULES: dict[str, tuple[Callable[[Array], Array], Rule, Rule]] = {
         lambda z, u: _sigmoid(z),
         lambda z, u: _sigmoid(z) * _sigmoid(-z),
     ),
+    "expm1": (np.expm1, lambda z, u: np.exp(z), lambda z, u: np.exp(z)),
+    "arcsin": (np.arcsin, lambda z, u: (1 - z * z) ** -0.5, lambda z, u: z * (1 - z * z) ** -1.5),
+    "arccos": (np.arccos, lambda z, u: -((1 - z * z) ** -0.5), lambda z, u: -z * (1 - z * z) ** -1.5),
+    "arcsinh": (np.arcsinh, lambda z, u: 1 / np.hypot(1, z), lambda z, u: -z / np.hypot(1, z) ** 3),
+    "arccosh": (np.arccosh, lambda z, u: (z * z - 1) ** -0.5, lambda z, u: -z * (z * z - 1) ** -1.5),
+    "arctanh": (np.arctanh, lambda z, u: 1 / (1 - z * z), lambda z, u: 2 * z / (1 - z * z) ** 2),
+    "sinc": (
+        np.sinc,
+        lambda z, u: -np.pi * np.sign(z) * special.spherical_jn(1, np.pi * np.abs(z)),
+        lambda z, u: -(np.pi**2) * special.spherical_jn(1, np.pi * np.abs(z), derivative=True),
+    ),
+    "expit": (special.expit, lambda z, u: u * _sigmoid(-z), lambda z, u: -u * _sigmoid(-z) * np.tanh(z / 2)),
+    "logit": (special.logit, lambda z, u: 1 / (z * (1 - z)), lambda z, u: (2 * z - 1) / (z * (1 - z)) ** 2),
+    "xlogx": (
+        lambda z: special.xlogy(z, z),
+        lambda z, u: 1 + np.log(np.maximum(z, NEAREST_TO_ZERO)),
+        lambda z, u: 1 / np.maximum(z, NEAREST_TO_ZERO),
+    ),
+    "erf": (special.erf, lambda z, u: _bell(z), lambda z, u: -2 * z * _bell(z)),
+    "erfc": (special.erfc, lambda z, u: -_bell(z), lambda z, u: 2 * z * _bell(z)),
+    "erfinv": (special.erfinv, lambda z, u: 1 / _bell(u), lambda z, u: 2 * u / _bell(u) ** 2),
+    "ndtr": (special.ndtr, lambda z, u: _density(z), lambda z, u: -z * _density(z)),
+    "ndtri": (special.ndtri, lambda z, u: 1 / _density(u), lambda z, u: u / _density(u) ** 2),
+    "log_ndtr": (special.log_ndtr, lambda z, u: _hazard(z), lambda z, u: -_hazard(z) * (z + _hazard(z))),
+    "gamma": (
+        special.gamma,
+        lambda z, u: u * special.psi(z),
+        lambda z, u: u * (special.psi(z) ** 2 + special.polygamma(1, z)),
+    ),
+    "gammaln": (special.gammaln, lambda z, u: special.psi(z), lambda z, u: special.polygamma(1, z)),
+    "digamma": (special.psi, lambda z, u: special.polygamma(1, z), lambda z, u: special.polygamma(2, z)),
+    "i0": (special.i0, lambda z, u: special.i1(z), lambda z, u: special.ivp(0, z, 2)),
+    "j0": (special.j0, lambda z, u: -special.j1(z), lambda z, u: special.jvp(0, z, 2)),
+    "j1": (special.j1, lambda z, u: special.jvp(1, z), lambda z, u: special.jvp(1, z, 2)),
 }
 
 
@@ -160,6 +215,19 @@ class Divide(Columnwise):
 
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         return [(0, 1, -1 / z[1] ** 2), (1, 1, 2 * u / z[1] ** 2)]
+
+
+class Arctan2(Columnwise):
+    """Rows (y, x): the angle of the point (x, y)."""
+
+    curved = True
+
+    def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
+        return np.arctan2(z[0], z[1]), np.array([z[1], -z[0]]) / (z[0] ** 2 + z[1] ** 2), False
+
+    def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
+        y, x = z / (z[0] ** 2 + z[1] ** 2)
+        return [(0, 0, -2 * x * y), (0, 1, y * y - x * x), (1, 1, 2 * x * y)]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The subdifferential as a set."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
+from lipopt.expr import graph
 from lipopt.expr.compiler.program import NUDGE
-from lipopt.expr.data import Shape, shaped, to_array, to_number
+from lipopt.expr.data import Shape, from_parts, shaped, to_array, to_number
 from lipopt.expr.node import Node, VariableNode
 from lipopt.expr.subdifferential import hull
 from lipopt.expr.subdifferential.branches import TieModel, Unlisted
@@ -61,7 +63,11 @@ class Subdifferential:
         """The shortest vector, shaped like the variable. Its negative points down the steepest slope."""
         shortest = hull.shortest_weights(self._vertices) @ self._vertices
         noise = SAME_VERTEX * np.abs(self._vertices).max(axis=0)
-        return shaped(np.where(np.abs(shortest) <= noise, 0.0, shortest), self._shape)
+        shortest = np.where(np.abs(shortest) <= noise, 0.0, shortest)
+        return shaped(from_parts(shortest) if self._is_complex() else shortest, self._shape)
+
+    def _is_complex(self) -> bool:
+        return math.prod(self._shape) < self._vertices.shape[1]
 
     @np.errstate(all="ignore")
     def contains(self, g: Any, tol: float | None = None) -> bool:
@@ -69,7 +75,9 @@ class Subdifferential:
 
         An inner approximation looks for more subgradients towards `g` before it says no.
         """
-        point = to_array(g, "The vector g")
+        point = to_array(g, "The vector g", allow_complex=self._is_complex())
+        if self._is_complex() and (point.shape == self._shape or point.dtype == complex):
+            point = np.append(point.real, point.imag)
         if point.shape not in ((), self._shape, self._vertices.shape[1:]) or (
             point.ndim == 0 and point != 0 and self._vertices.shape[1] > 1
         ):
@@ -155,4 +163,5 @@ def subdifferential_at(scalar: Node, x: VariableNode, epsilon: float) -> Subdiff
     size = float(np.linalg.norm(sizes))
     if probe is not None:
         points = np.vstack([points, probe.approach(points, np.zeros(point.size), SAME_VERTEX * size)])
-    return Subdifferential(hull.extreme_points(points, same * sizes), x._shape, exact, size, probe)
+    shape = graph.as_created([x])[0]._shape
+    return Subdifferential(hull.extreme_points(points, same * sizes), shape, exact, size, probe)

@@ -57,6 +57,7 @@ EVERYWHERE, NOWHERE, LEFT, RIGHT = (-INF, INF), (INF, -INF), (-INF, 0.0), (0.0, 
 BOWL = Profile(0.0, EVERYWHERE, NOWHERE)
 PROFILES = {
     "exp": Profile(-INF, EVERYWHERE, NOWHERE),
+    "expm1": Profile(-INF, EVERYWHERE, NOWHERE),
     "softplus": Profile(-INF, EVERYWHERE, NOWHERE),
     "log": Profile(-INF, NOWHERE, EVERYWHERE, floor=0.0),
     "log1p": Profile(-INF, NOWHERE, EVERYWHERE, floor=-1.0),

@@ -417,8 +417,15 @@ def test_the_checker_catches_a_wrong_derivative():
         check(Row("sin", wrong, np.sin, ONE), ((4,),), (lo.Variable,))
 
 
+INSIDE = {
+    **dict.fromkeys(("log", "xlogx", "logit", "ndtri"), (0.3, 0.9)),
+    **dict.fromkeys(("gamma", "gammaln", "digamma"), (0.3, 4.0, -0.6)),
+    "arccosh": (1.3, 5.0),
+    "log_ndtr": (0.3, -0.6, -40.0, 50.0),
+}
 CURVED = [
-    *((smooth.Named(name), [[0.3, 0.9, -0.6 if name != "log" else 2.0]]) for name in smooth.RULES),
+    (smooth.Arctan2(), [[0.3, -2.0, 0.0], [-1.5, 0.7, 1.0]]),
+    *((smooth.Named(name), [INSIDE.get(name, [0.3, 0.9, -0.6, 0.0])]) for name in smooth.RULES),
     *((smooth.Power(p), [[0.3, 1.7, -0.6, 0.0]]) for p in (2.0, 3.0, 4.0, 5.0, 6.0)),
     *((smooth.Power(p), [[0.3, 1.7]]) for p in (0.5, 1.5, -1.0, -2.5)),
     (smooth.Huber(1.0), [[0.3, -0.6, 1.7, -2.0]]),
