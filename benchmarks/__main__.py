@@ -2,10 +2,9 @@
 
 import os
 
-# Libraries read these as they load, and the worker process inherits them.
-for library in ("OMP", "OPENBLAS", "MKL", "RAYON"):
-    os.environ[f"{library}_NUM_THREADS"] = "1"
-os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+from benchmarks import ONE_THREAD
+
+os.environ.update(ONE_THREAD)
 
 if __name__ == "__main__":
     from benchmarks.cli import main

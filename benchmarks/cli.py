@@ -31,7 +31,7 @@ def _above_zero(kind: Callable[[str], Any]) -> Callable[[str], Any]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         COMMAND,
-        description="Measure lipopt beside its peers, on one thread.",
+        description="Measure lipopt beside its peers, on one thread but for the suite `threads`.",
         epilog="suites:\n" + "\n".join(f"  {name:12} {suite.__doc__}" for name, suite in SUITES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -56,6 +56,15 @@ def _parser() -> argparse.ArgumentParser:
         type=_above_zero(float),
         metavar="SECONDS",
         help="for each solve, in place of a suite's own",
+    )
+    add("--peer-limit", type=_above_zero(float), metavar="SECONDS", help="another limit for the peers alone")
+    add(
+        "--factors",
+        nargs="+",
+        type=_above_zero(float),
+        default=(),
+        metavar="F",
+        help="multiples of the applications' amounts of data",
     )
     return parser
 

@@ -14,9 +14,9 @@ import numpy as np
 
 import lipopt as lo
 
-_SHARED = ("abs", "max", "maximum", "min", "sum", "exp", "log1p", "power", "hstack")
+_SHARED = ("abs", "max", "maximum", "min", "sum", "exp", "log1p", "power", "hstack", "cumsum", "diag")
 _TRIGONOMETRIC = ("sin", "cos", "sinh")
-_REDUCTIONS = ("norm1", "norm_inf", "sum_squares", "sum_smallest", "tv")
+_NOT_NUMPY = ("norm1", "norm_inf", "sum_squares", "sum_smallest", "tv", "huber", "lambda_max")
 
 
 class Refused(Exception):
@@ -28,7 +28,9 @@ def _dialect(library: Any, names: tuple[str, ...], **own: Any) -> SimpleNamespac
     return SimpleNamespace(**common | {name: getattr(library, name) for name in names} | own)
 
 
-LIPOPT = _dialect(lo, (*_SHARED, *_TRIGONOMETRIC, *_REDUCTIONS, "signed_power", "reshape"))
+LIPOPT = _dialect(
+    lo, (*_SHARED, *_TRIGONOMETRIC, *_NOT_NUMPY, "signed_power", "reshape", "softplus", "norm_nuc")
+)
 
 NUMPY = _dialect(
     np,
@@ -38,6 +40,10 @@ NUMPY = _dialect(
     norm_inf=lambda z: np.abs(z).max(),
     sum_squares=lambda z: np.sum(z**2),
     sum_smallest=lambda z, k: np.sort(z)[:k].sum(),
+    softplus=lambda z: np.logaddexp(0, z),
+    huber=lambda z: np.where(np.abs(z) <= 1, z**2, 2 * np.abs(z) - 1),
+    norm_nuc=lambda z: np.linalg.norm(z, "nuc"),
+    lambda_max=lambda z: np.linalg.eigvalsh(z)[-1],
     signed_power=lambda z, p: np.sign(z) * np.abs(z) ** p,
     tv=lambda u: np.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]).sum(),
 )
@@ -52,10 +58,12 @@ def cvxpy_dialect() -> SimpleNamespace:
 
     return _dialect(
         cp,
-        (*_SHARED, *_REDUCTIONS, "multiply"),
+        (*_SHARED, *_NOT_NUMPY, "multiply"),
         **{name: getattr(cp.nlp, name) for name in _TRIGONOMETRIC},
         log1p=lambda z: cp.log(1 + z),  # nlp=True has no log1p
         reshape=lambda z, shape: cp.reshape(z, shape, order="C"),
         power=lambda z, p: cp.power(z, p) if np.isscalar(p) else no_such_atom(),
         signed_power=no_such_atom,
+        softplus=cp.logistic,
+        norm_nuc=cp.normNuc,
     )

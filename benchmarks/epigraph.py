@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from benchmarks.dialects import no_such_atom
+from benchmarks.dialects import Refused, no_such_atom
 from benchmarks.model import Model
 
 
@@ -22,6 +22,8 @@ class AsWritten:
 
     def __init__(self, model: Model) -> None:
         x = ca.MX.sym("x", model.x0.size)
+        if np.isfinite(model.upper):
+            raise Refused("it has upper bounds")
         self._variables, self.start, self.lower = [x], model.x0, np.full(model.x0.size, model.lower)
         self._rows: list[Any] = []  # each at most zero
         self.f = model.objective(self, x)

@@ -62,7 +62,13 @@ def counts(rows: list[Row]) -> Row:
 def legend(limit: float, rows: list[Row]) -> str:
     names = [name for name in dict.fromkeys(row["solver"] for row in rows) if name in SOLVERS]
     solvers = [f"- `{name}`: {SOLVERS[name].description}." for name in names]
-    return "\n".join([f"- Each solve has a limit of {limit:g} s.", DEFINITIONS, *solvers])
+    return "\n".join(
+        [
+            f"- Each solve has a limit of {limit:g} s, or for a peer that of `--peer-limit`.",
+            DEFINITIONS,
+            *solvers,
+        ]
+    )
 
 
 def comparison(limit: float, rows: list[Row], columns: Sequence[str] = COLUMNS) -> str:

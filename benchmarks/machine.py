@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 import lipopt as lo
 
-LIBRARIES = ("numpy", "scipy", "osqp", "clarabel", "cvxpy", "casadi", "unopy", "pyomo")
+LIBRARIES = ("numpy", "scipy", "osqp", "clarabel", "scs", "cvxpy", "scikit-learn", "casadi", "unopy", "pyomo")
 
 
 def _linux_field(file: str, name: str) -> str:
@@ -32,6 +32,10 @@ def _megabytes(file: str, name: str) -> float:
 def peak_megabytes() -> float:
     """Of this process so far, on Linux. `getrusage` will not do, since a child inherits its parent's peak."""
     return _megabytes("self/status", "VmHWM")
+
+
+def blas_threads() -> int:
+    return max((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1)
 
 
 def describe() -> list[str]:

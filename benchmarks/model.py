@@ -21,9 +21,11 @@ class Model:
     inequalities: tuple[Formula, ...] = ()  # each at most zero
     equalities: tuple[Formula, ...] = ()  # each zero
     lower: float = -np.inf  # a bound on every entry
+    upper: float = np.inf
     convex: bool = False
     f_best: float | None = None
     native: Callable[[], lo.Problem] | None = None  # what lipopt solves, if not the formulas
+    estimator: Callable[[Any], Array] | None = None  # fits the same model, given the package sklearn
 
     def constraints(self, m: Any, x: Any) -> list[Any]:
         return [g(m, x) <= 0 for g in self.inequalities] + [h(m, x) == 0 for h in self.equalities]
@@ -34,12 +36,13 @@ class Model:
             problem = self.native()
             problem.variables()[0].value = self.x0
             return problem
-        bounds = (self.lower, None) if np.isfinite(self.lower) else None
-        x = lo.Variable(self.x0.size, name="x", value=self.x0, bounds=bounds)
+        x = lo.Variable(self.x0.size, name="x", value=self.x0, bounds=(self.lower, self.upper))
         return lo.Problem(lo.Minimize(self.objective(LIPOPT, x)), self.constraints(LIPOPT, x))
 
     @np.errstate(all="ignore")
     def score(self, x: Array) -> tuple[float, float]:
         """The objective and the worst violation at `x`, by plain NumPy, whichever solver found it."""
         excess = [g(NUMPY, x) for g in self.inequalities] + [abs(h(NUMPY, x)) for h in self.equalities]
-        return float(self.objective(NUMPY, x)), float(np.hstack([0.0, self.lower - x, *excess]).max())
+        return float(self.objective(NUMPY, x)), float(
+            np.hstack([0.0, self.lower - x, x - self.upper, *excess]).max()
+        )

@@ -1,4 +1,4 @@
-"""Users' models on seeded synthetic data. For example, `l1_regression().build().solve()`."""
+"""Robust and minimax fits on seeded synthetic data. For example, `l1_regression().build().solve()`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -34,16 +34,6 @@ def quantile_regression(rows: int = 5000, columns: int = 20, quantile: float = 0
     return Model(loss, np.zeros(columns), convex=True)
 
 
-def hinge_svm(rows: int = 5000, columns: int = 50, ridge: float = 0.01) -> Model:
-    A, b = _regression(rows, columns)
-    margins = np.sign(b)[:, None] * A
-    return Model(
-        lambda m, x: m.sum(m.maximum(1 - m.dot(margins, x), 0)) / rows + ridge * m.sum_squares(x[1:]),
-        np.zeros(columns),
-        convex=True,
-    )
-
-
 def chebyshev_fit(points: int = 2000, degree: int = 20) -> Model:
     t = np.linspace(-1, 1, points)
     basis, target = np.polynomial.chebyshev.chebvander(t, degree), np.sqrt(np.abs(t - 0.2))
@@ -65,40 +55,12 @@ def trimmed_least_squares(rows: int = 2000, columns: int = 20) -> Model:
     return Model(lambda m, x: m.sum_smallest((m.dot(A, x) - b) ** 2, kept), np.zeros(columns))
 
 
-def k_medians(points: int = 1000, k: int = 5, dimension: int = 2) -> Model:
-    rng = np.random.default_rng(0)
-    centres = rng.uniform(-10, 10, (k, dimension))
-    data = centres[np.arange(points) % k] + rng.standard_normal((points, dimension))
-
-    def cost(m: Any, x: Any) -> Any:
-        distances = m.sum(m.abs(data[:, None, :] - m.reshape(x, (k, dimension))), axis=2)
-        return m.sum(m.min(distances, axis=1))
-
-    return Model(cost, data[rng.choice(points, k, replace=False)].ravel())
-
-
-def tv_denoising(pixels: int = 128 * 128, weight: float = 0.1) -> Model:
-    """Isotropic total variation on a square image of a disc and a bar."""
-    side = int(pixels**0.5)
-    row, column = np.mgrid[:side, :side] / side
-    image = 1.0 * (np.hypot(row - 0.4, column - 0.4) < 0.25) + 0.5 * (np.abs(row - 0.8) < 0.1)
-    noisy = image.ravel() + 0.1 * np.random.default_rng(0).standard_normal(image.size)
-    return Model(
-        lambda m, x: m.sum_squares(x - noisy) / 2 + weight * m.tv(m.reshape(x, (side, side))),
-        noisy,
-        convex=True,
-    )
-
-
 # The first argument of each is the amount of data.
 _BUILDERS: tuple[Callable[..., Model], ...] = (
     l1_regression,
     quantile_regression,
-    hinge_svm,
     chebyshev_fit,
     phase_retrieval,
     trimmed_least_squares,
-    k_medians,
-    tv_denoising,
 )
 MODELS = {builder.__name__: builder for builder in _BUILDERS}

@@ -10,6 +10,7 @@ Row = dict[str, Any]
 Measurement = Callable[[], list[Row]]
 T = TypeVar("T")
 
+OURS = ("auto", "nqsn", "steepest")  # lipopt's methods; any other solver is a peer
 QUICK_LIMIT = 2.0  # seconds for a solve under --quick
 UNHURRIED = 120.0  # seconds for a measurement that is not a solve, and so has no limit to keep
 
@@ -24,6 +25,8 @@ class Settings:
     problems: Sequence[str] = ()
     solvers: Sequence[str] = ()
     limit: float | None = None
+    peer_limit: float | None = None
+    factors: Sequence[float] = ()
 
     def either(self, full: T, quick: T) -> T:
         return quick if self.quick else full
@@ -33,6 +36,12 @@ class Settings:
 
     def limit_or(self, full: float) -> float:
         return self.limit or self.either(full, QUICK_LIMIT)
+
+    def limit_for(self, solver: str, full: float) -> float:
+        return self.peer_limit if self.peer_limit and solver not in OURS else self.limit_or(full)
+
+    def factors_or(self, full: Sequence[float], quick: Sequence[float]) -> list[float]:
+        return sorted(set(self.factors or self.either(full, quick)))
 
     def solvers_or(self, usual: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(self.solvers or usual))
@@ -50,6 +59,8 @@ class Job:
     limit: float = UNHURRIED
     package: str = "lipopt"  # the job is skipped if this is missing
     alone: bool = False  # whether it needs a new process, for its peak memory
+    threaded: bool = False  # whether the libraries choose their own numbers of threads
+    crowded: bool = False  # whether a busy process runs beside it
 
 
 @dataclass(frozen=True)
@@ -68,4 +79,5 @@ def installed(package: str) -> bool:
 
 
 def skipped(what: str, package: str) -> str:
-    return f"Skipped {what}: {package} is not installed. Run `pip install {package}`."
+    name = "scikit-learn" if package == "sklearn" else package
+    return f"Skipped {what}: {name} is not installed. Run `pip install {name}`."

@@ -11,6 +11,7 @@ from scipy import optimize
 import lipopt as lo
 from benchmarks.dialects import Refused, cvxpy_dialect
 from benchmarks.model import Array, Model
+from benchmarks.plan import OURS
 
 MANY = 10**6  # iterations: in effect the time limit is the only limit
 # The peers' defaults stop short of a gap of 1e-8 in the original objective, so their tolerances are tighter.
@@ -26,6 +27,9 @@ CLARABEL = {
     "tol_feas": 1e-9,
 }
 UNO = {"solver": "UNO", "nlp": True, "preset": "ipopt", "primal_tolerance": 1e-11, "dual_tolerance": 1e-11}
+# On the applications the peers have the settings that their users would have.
+CLARABEL_DEFAULT = {"solver": "CLARABEL", "max_threads": 1}
+LBFGSB_3000 = {"maxiter": 3000, "ftol": 1e-14, "gtol": 1e-10}
 
 
 class Answer(NamedTuple):
@@ -33,11 +37,14 @@ class Answer(NamedTuple):
     status: str  # the solver's own claim, which is recorded but never scored
     iterations: float = np.nan
     evaluations: float = np.nan
+    optimality: str | None = None
+    qp_counts: dict[str, int] | None = None
 
 
 def solve_lipopt(method: str, problem: lo.Problem, limit: float) -> Answer:
     result = problem.solve(method=method, time_limit=limit)
-    return Answer(result.x, result.status.value, result.nit, result.nfev)
+    optimality = getattr(result, "optimality", None)
+    return Answer(result.x, result.status.value, result.nit, result.nfev, optimality, result.qp_counts)
 
 
 def _lipopt(method: str, model: Model, limit: float) -> Answer:
@@ -49,14 +56,14 @@ def _scipy(fun: Any, x0: Array, deadline: float, options: dict[str, Any], **more
         if time.perf_counter() > deadline:
             raise StopIteration
 
-    options = options | {"maxiter": MANY}
+    options = {"maxiter": MANY} | options
     result = optimize.minimize(fun, x0, jac=True, callback=stop_when_late, options=options, **more)
     status = "time_limit" if time.perf_counter() > deadline else str(result.message)
     return Answer(result.x, status, result.nit, result.nfev)
 
 
 def _on_oracle(method: str, options: dict[str, Any], model: Model, limit: float) -> Answer:
-    if model.inequalities or model.equalities or np.isfinite(model.lower):
+    if model.inequalities or model.equalities or np.isfinite([model.lower, model.upper]).any():
         raise Refused("it has constraints")
     deadline = time.perf_counter() + limit
     return _scipy(lo.compile(model.build().objective.expr), model.x0, deadline, options, method=method)
@@ -115,18 +122,31 @@ def cvxpy_problem(model: Model) -> Any:
 
     m, x = cvxpy_dialect(), cp.Variable(model.x0.size, value=model.x0)
     bounds = [x >= model.lower] if np.isfinite(model.lower) else []
+    bounds += [x <= model.upper] if np.isfinite(model.upper) else []
     return cp.Problem(cp.Minimize(model.objective(m, x)), model.constraints(m, x) + bounds)
 
 
 def solve_cvxpy(options: dict[str, Any], problem: Any, limit: float) -> Answer:
     if not (problem.is_dnlp() if options.get("nlp") else problem.is_dcp()):
         raise Refused("against CVXPY's rules")
-    problem.solve(time_limit=float(limit), **options)
+    problem.solve(
+        **options, **{"time_limit_secs" if options["solver"] == "SCS" else "time_limit": float(limit)}
+    )
     return Answer(problem.variables()[0].value, problem.status, problem.solver_stats.num_iters or np.nan)
 
 
 def _cvxpy(options: dict[str, Any], model: Model, limit: float) -> Answer:
     return solve_cvxpy(options, cvxpy_problem(model), limit)
+
+
+def _sklearn(model: Model, limit: float) -> Answer:
+    import sklearn.cluster
+    import sklearn.linear_model
+    import sklearn.svm
+
+    if model.estimator is None:
+        raise Refused("no such estimator")
+    return Answer(model.estimator(sklearn), "fitted")
 
 
 def _settings(options: dict[str, Any]) -> str:
@@ -140,14 +160,15 @@ class Solver(NamedTuple):
 
 
 SOLVERS = {
-    **{
-        method: Solver(partial(_lipopt, method), "lipopt, default options")
-        for method in ("auto", "nqsn", "steepest")
-    },
+    **{method: Solver(partial(_lipopt, method), "lipopt, default options") for method in OURS},
     "bfgs": Solver(partial(_on_oracle, "BFGS", BFGS), f"SciPy BFGS on lipopt's oracle, {_settings(BFGS)}"),
     "lbfgsb": Solver(
         partial(_on_oracle, "L-BFGS-B", LBFGSB | {"maxfun": 100 * MANY}),
         f"SciPy L-BFGS-B on lipopt's oracle, {_settings(LBFGSB)}",
+    ),
+    "lbfgsb_3000": Solver(
+        partial(_on_oracle, "L-BFGS-B", LBFGSB_3000),
+        f"SciPy L-BFGS-B on lipopt's oracle, {_settings(LBFGSB_3000)}",
     ),
     "slsqp": Solver(
         partial(_slsqp, False),
@@ -167,6 +188,11 @@ SOLVERS = {
     "clarabel": Solver(
         partial(_cvxpy, CLARABEL),
         f"CVXPY on convex models, {_settings(CLARABEL)}",
+    ),
+    "clarabel_default": Solver(partial(_cvxpy, CLARABEL_DEFAULT), "CVXPY with Clarabel, default tolerances"),
+    "scs": Solver(partial(_cvxpy, {"solver": "SCS"}), "CVXPY with SCS, default tolerances", "scs"),
+    "sklearn": Solver(
+        _sklearn, "scikit-learn's estimator of the same model, with a tight tolerance", "sklearn"
     ),
     "uno": Solver(
         partial(_cvxpy, UNO),

@@ -26,6 +26,8 @@ def grouped(rows: list[Row], *columns: str) -> dict[tuple[Any, ...], list[Row]]:
 
 def cell(row: Row, column: str) -> str:
     value = row.get(column, math.nan)
+    if value is None or isinstance(value, dict):
+        return ", ".join(f"{name} {count}" for name, count in (value or {}).items()) or "–"
     if isinstance(value, float):
         usual = ".0f" if abs(value) >= 100 else ".3g"
         return "–" if math.isnan(value) else format(value, FORMATS.get(column, usual))

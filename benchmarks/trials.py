@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache, partial
 
 from benchmarks.dialects import Refused
-from benchmarks.machine import peak_megabytes
+from benchmarks.machine import blas_threads, peak_megabytes
 from benchmarks.model import Model
 from benchmarks.paper_models import paper_model
 from benchmarks.plan import Job, Measurement, Row
@@ -24,18 +24,22 @@ def timed(solve: Callable[[], Answer], model: Model) -> Row:
     row = {"status": answer.status, "seconds": time.perf_counter() - started}
     if answer.x is not None:
         row["f"], row["violation"] = model.score(answer.x)
-    counts = {"iterations": answer.iterations, "evaluations": answer.evaluations}
+    counts: Row = {"iterations": answer.iterations, "evaluations": answer.evaluations}
+    if answer.qp_counts is not None:
+        counts |= {"optimality": answer.optimality, "QPs": answer.qp_counts}
     return row | counts | {"peak MB": peak_megabytes(), "known f": model.f_best}
 
 
-def _fastest(solver: str, model: Model, limit: float) -> list[Row]:
+def _fastest(solver: str, model: Model, limit: float, megabytes: float) -> list[Row]:
     rows: list[Row] = []
     try:
         while len(rows) < REPEATS and sum(row["seconds"] for row in rows) < min(REPEAT_SECONDS, limit):
             rows.append(timed(partial(SOLVERS[solver].solve, model, limit), model))
     except Refused as reason:
         return [{"status": f"refused: {reason}"}]
-    return [min(rows, key=lambda row: row["seconds"])]
+    peak = rows[0]["peak MB"]
+    machine = {"peak MB": peak, "added MB": peak - megabytes, "BLAS threads": blas_threads()}
+    return [min(rows, key=lambda row: row["seconds"]) | machine]
 
 
 @cache
@@ -47,7 +51,8 @@ def warm_up(solver: str) -> None:
 
 def _prepare(solver: str, make: Callable[[], Model], limit: float) -> Measurement:
     warm_up(solver)
-    return partial(_fastest, solver, make(), limit)
+    megabytes = peak_megabytes()
+    return partial(_fastest, solver, make(), limit, megabytes)
 
 
 def trial(labels: Row, solver: str, make: Callable[[], Model], limit: float, alone: bool = False) -> Job:

@@ -5,9 +5,11 @@ import multiprocessing
 import os
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+from benchmarks import ONE_THREAD
 from benchmarks.plan import Job, Row
 
 # A solver checks its limit only between iterations, and a peer's clock omits building the model. So it is
@@ -35,18 +37,57 @@ def _carry_out(job: Job, pipe: Any) -> list[Row]:
         return [{"status": f"error: {error!r}"}]
 
 
+def _spin(started: Any) -> None:
+    started.set()
+    parent = multiprocessing.parent_process()
+    with suppress(KeyboardInterrupt):
+        while parent is not None and parent.is_alive():
+            sum(range(10**6))
+
+
+@contextmanager
+def _busy_process() -> Iterator[None]:
+    context = multiprocessing.get_context("spawn")
+    started = context.Event()
+    process = context.Process(target=_spin, args=(started,), daemon=True)
+    process.start()
+    try:
+        started.wait(PREPARATION)
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+@contextmanager
+def _default_threads() -> Iterator[None]:
+    """A process that is started within this inherits no limit on its threads."""
+    limits = {name: os.environ.pop(name) for name in ONE_THREAD if name in os.environ}
+    try:
+        yield
+    finally:
+        os.environ.update(limits)
+
+
 class Worker:
     """A child process that is started when needed, and again after it has been lost."""
 
     def __init__(self) -> None:
         self._process: Any = None
         self._pipe: Any = None
+        self._threaded = False
 
     def run(self, job: Job) -> list[Row]:
-        if job.alone:
+        if job.alone or job.threaded != self._threaded:
             self.close()
         if self._process is None:
-            self._start()
+            with _default_threads() if job.threaded else nullcontext():
+                self._start()
+            self._threaded = job.threaded
+        with _busy_process() if job.crowded else nullcontext():
+            return self._ask(job)
+
+    def _ask(self, job: Job) -> list[Row]:
         try:
             self._pipe.send(job)
             rows = self._receive(PREPARATION)

@@ -10,7 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lipopt as lo
+from benchmarks.applications import APPLICATIONS, CONVEX, ESTIMATED
 from benchmarks.handwritten import PAIRS
+from benchmarks.solvers import SOLVERS, cvxpy_problem
 
 
 def run(out, arguments):
@@ -53,3 +55,27 @@ def test_handwritten_oracles_compute_the_same_as_ours(name):
     oracle = lo.compile(expression)
     z = np.random.default_rng(0).standard_normal(oracle.size)
     assert_allclose(np.append(*oracle(z)), np.append(*by_hand(z)), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_every_library_reads_an_application_alike(name):
+    model = APPLICATIONS[name](0.02)
+    x = np.random.default_rng(0).random(model.x0.size)
+    for problem in [model.build(), *([cvxpy_problem(model)] if name in CONVEX else [])]:
+        problem.variables()[0].value = x
+        assert problem.objective.expr.value == pytest.approx(model.score(x)[0], rel=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name in ESTIMATED if name in CONVEX])
+def test_scikit_learn_fits_the_same_model(name):
+    pytest.importorskip("sklearn")
+    model = APPLICATIONS[name](0.02)
+    fitted, solved = (model.score(SOLVERS[peer].solve(model, 60).x)[0] for peer in ("sklearn", "clarabel"))
+    assert fitted == pytest.approx(solved, rel=1e-5)
+
+
+def test_the_path_suite_certifies_its_answers(tmp_path):
+    run(tmp_path, "path --factors 0.0002")
+    ours = [row for row in rows(tmp_path / "path.csv") if row["solver"] != "sklearn"]
+    assert [row["status"] for row in ours] == ["stationary"] * 2
+    assert all(-1e-12 < float(row["gap"]) < 1e-5 for row in ours)

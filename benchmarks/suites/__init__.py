@@ -1,11 +1,29 @@
 """Each suite is a function from the settings to its sections. Its docstring is its line in the help."""
 
+from benchmarks.suites.applications import applications, completion, growth
 from benchmarks.suites.applied import constrained, models
 from benchmarks.suites.bridges import pyomo
 from benchmarks.suites.overhead import overhead
 from benchmarks.suites.paper import paper, perturbed
-from benchmarks.suites.scaling import scaling
+from benchmarks.suites.paths import path
+from benchmarks.suites.scaling import million, scaling
+from benchmarks.suites.threads import threads
 
 SUITES = {
-    suite.__name__: suite for suite in (paper, perturbed, models, constrained, scaling, overhead, pyomo)
+    suite.__name__: suite
+    for suite in (
+        applications,
+        growth,
+        completion,
+        path,
+        threads,
+        million,
+        paper,
+        perturbed,
+        models,
+        constrained,
+        scaling,
+        overhead,
+        pyomo,
+    )
 }

@@ -1,4 +1,4 @@
-"""Users' models, without constraints and with them."""
+"""Fits without constraints, and small models with them, beside general solvers."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ def _jobs(
     builders: dict[str, Callable[..., Model]], peers: Sequence[str], quick: int, settings: Settings
 ) -> list[Job]:
     return [
-        trial({"problem": name, "size": size}, solver, make, settings.limit_or(LIMIT))
+        trial({"problem": name, "size": size}, solver, make, settings.limit_for(solver, LIMIT))
         for name in settings.among(builders)
         for size, make in _sized(builders[name], settings, quick).items()
         for solver in settings.solvers_or(["auto", *peers])
@@ -38,10 +38,10 @@ def _jobs(
 
 
 def models(settings: Settings) -> list[Section]:
-    """Regression, classification, clustering and imaging beside Clarabel, L-BFGS-B, Ipopt and Uno."""
+    """Robust and minimax fits beside Clarabel, L-BFGS-B, Ipopt and Uno."""
     jobs = _jobs(MODELS, MODEL_PEERS, QUICK_DATA, settings)
     report = partial(comparison, settings.limit_or(LIMIT))
-    return [Section("models", "Users' models", jobs, report, partial(judged, MODEL_PEERS))]
+    return [Section("models", "Robust and minimax fits", jobs, report, partial(judged, MODEL_PEERS))]
 
 
 def constrained(settings: Settings) -> list[Section]:

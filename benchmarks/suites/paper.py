@@ -89,7 +89,12 @@ def paper(settings: Settings) -> list[Section]:
     """The paper's 20 problems beside SciPy and Ipopt, with performance profiles."""
     limit = settings.limit_or(LIMIT)
     jobs = [
-        trial({"problem": name, "size": n}, solver, partial(paper_model, name, n), limit)
+        trial(
+            {"problem": name, "size": n},
+            solver,
+            partial(paper_model, name, n),
+            settings.limit_for(solver, LIMIT),
+        )
         for n in settings.sizes_or(SIZES, QUICK_SIZES)
         for name in settings.among(NAMES)
         for solver in settings.solvers_or(USUAL)
@@ -102,7 +107,12 @@ def perturbed(settings: Settings) -> list[Section]:
     """How many of the 20 problems are solved from seeded perturbed starts."""
     limit = settings.limit_or(LIMIT)
     jobs = [
-        trial({"problem": name, "size": n, "seed": seed}, solver, partial(paper_model, name, n, seed), limit)
+        trial(
+            {"problem": name, "size": n, "seed": seed},
+            solver,
+            partial(paper_model, name, n, seed),
+            settings.limit_for(solver, LIMIT),
+        )
         for n in settings.sizes_or(SIZES, QUICK_SIZES)
         for seed in settings.either(SEEDS, QUICK_SEEDS)
         for name in settings.among(NAMES)
