@@ -15,7 +15,8 @@ from lipopt.expr.expression import Expression
 def _stepping_aside(matmul: Any) -> Any:
     @functools.wraps(matmul)
     def wrapper(self: Any, other: Any) -> Any:
-        return NotImplemented if isinstance(other, Expression) else matmul(self, other)
+        is_ours = isinstance(other, Expression) or hasattr(type(other), "_lipopt_stand_in")
+        return NotImplemented if is_ours else matmul(self, other)
 
     wrapper.steps_aside = True  # type: ignore[attr-defined]
     return wrapper

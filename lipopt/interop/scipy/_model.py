@@ -1,130 +1,122 @@
 """The arguments of `scipy.optimize.minimize` as a lipopt problem."""
 
-from collections.abc import Mapping
+import time
 from typing import Any
 
 import numpy as np
 
 import lipopt as lo
-from lipopt.interop.scipy._numeric import Function
-from lipopt.interop.scipy._trace import Trace, Untraceable
+from lipopt.interop.scipy import _constraints
+from lipopt.interop.scipy._differences import Differences
+from lipopt.interop.scipy._numeric import Exhausted, Function
+from lipopt.interop.scipy._region import Region, kept_rows, read_bounds
+from lipopt.interop.scipy._tracing import Records, Trace, Untraceable
 
-
-def _sides(bounds: Any, size: int) -> Any:
-    if bounds is None:
-        return None
-    if hasattr(bounds, "lb"):
-        sides = [np.ravel(side).tolist() for side in (bounds.lb, bounds.ub)]
-    else:
-        try:
-            sides = list(map(list, zip(*[(low, high) for low, high in bounds])))
-        except (TypeError, ValueError):
-            raise lo.ModelTypeError(
-                "bounds must be a Bounds, or a (min, max) pair for each variable."
-            ) from None
-    if not sides:
-        return None
-    if len(sides[0]) not in (1, size):
-        raise lo.ModelError(f"There are {len(sides[0])} bounds for {size} variables. Give one pair for each.")
-    return [side * (size // len(side)) for side in sides]
-
-
-def _between(name: str, body: lo.Expression, lower: Any, upper: Any) -> list[lo.Constraint]:
-    try:
-        lower, upper = (np.broadcast_to(np.ravel(side).astype(float), body.shape) for side in (lower, upper))
-    except ValueError:
-        raise lo.ModelError(f"{name} has {body.size} values, and needs one lb and ub, or as many.") from None
-    for first in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
-        raise lo.ModelError(
-            f"Entry {first} of {name} has no value from lb={lower[first]} to ub={upper[first]}."
-        )
-    equal = lower == upper
-    above, below = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-    return [
-        *([body[equal] == lower[equal]] if equal.any() else []),
-        *([body[above] >= lower[above]] if above.any() else []),
-        *([body[below] <= upper[below]] if below.any() else []),
-    ]
+# A trace is checked at the start and at the answer, and at a point within each of these relative distances.
+AROUND_START, AROUND_ANSWER, SEED = (0.01, 0.3, 1.0), (1e-3,), 0
 
 
 class Model:
-    """With `trace`, each function without a jac is traced. `untraced` says which could not be, and why."""
+    """`untraced` has the reason for each function that needs differences because it could not be traced."""
 
-    def __init__(
-        self, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any, trace: bool
-    ) -> None:
-        self.x = lo.Variable(np.size(x0), name="x", value=np.ravel(x0), bounds=_sides(bounds, np.size(x0)))
-        self.x.value = self._start = np.clip(self.x.value, *self.x.bounds)
-        self.objective = Function("fun", fun, jac, args, self.x.bounds)
-        self.remarks: list[str] = []  # what the constraints ask for in vain
-        self._limits: list[tuple[str, Function | lo.Expression, Any, Any]] = []
-        is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
-        for number, item in enumerate(
-            [] if constraints is None else [constraints] if is_one else constraints
-        ):
-            self._limits.append((name := f"constraints[{number}]", *self._constraint(name, item)))
-        self._functions = [self.objective, *(f for _, f, _, _ in self._limits if isinstance(f, Function))]
+    def __init__(self, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any) -> None:
+        lower, upper = read_bounds(bounds, np.size(x0))
+        self.x = lo.Variable(np.size(x0), name="x", value=np.ravel(x0), bounds=(lower, upper))
+        items = _constraints.listed(constraints, self.x.size)
+        kept = {name: item for name, item in items.items() if np.any(getattr(item, "keep_feasible", False))}
+        walls = {name: kept_rows(item) for name, item in kept.items() if hasattr(item, "A")}
+        self.region = Region(lower, upper, list(walls.values()), self.x.value)
+        self.remarks = [  # what the constraints ask for in vain
+            f"lipopt ignores keep_feasible of {name}: trial points may break it."
+            for name in kept
+            if name not in walls or (walls[name][1].size and self.region.centre is None)
+        ]
+        self.x.value = self.start = self.region.pulled(self.x.value)
+        self.objective = Function("fun", fun, jac, args, self.region)
+        self.ranges = [_constraints.Range(name, item, self.x, self.region) for name, item in items.items()]
+        self.functions = [self.objective, *(r.body for r in self.ranges if isinstance(r.body, Function))]
         self.traces: dict[Function, Trace] = {}
         self.untraced: dict[str, str] = {}
-        for function in self._functions:
-            if trace and function.jac is None:
-                try:
-                    self.traces[function] = Trace(function, self.x)
-                except Untraceable as reason:
-                    self.untraced[function.name] = str(reason)
 
-    def _constraint(self, name: str, item: Any) -> tuple[Function | lo.Expression, Any, Any]:
-        from scipy.optimize import LinearConstraint, NonlinearConstraint
+    def trace(self, seconds: float) -> None:
+        """Find what formulas can be found in this time. They show kinks that a jac would hide."""
+        deadline = time.perf_counter() + seconds
+        for function in self.functions:
+            records = Records(function.formula, function.jac, function.args)
+            first = function.values(self.start)
+            if function.jac is not None:
+                function.linearised(self.start, first)
+                if records.changed():  # it counts or logs its calls, which a formula would put an end to
+                    continue
+            try:
+                self.traces[function] = Trace(function.formula, self.x, function.args, deadline)
+                self._check(function, self.start, first, AROUND_START)
+            except Untraceable as reason:
+                self.drop(function, str(reason))
 
-        if isinstance(item, LinearConstraint):
-            if item.A.shape[1] != self.x.size:
-                raise lo.ModelError(f"{name} has {item.A.shape[1]} columns for {self.x.size} variables.")
-            return lo.as_expression(item.A) @ self.x, item.lb, item.ub
-        if isinstance(item, NonlinearConstraint):
-            if np.any(item.keep_feasible):
-                self.remarks.append(f"lipopt ignores keep_feasible of {name}: trial points may break it.")
-            return Function(name, item.fun, item.jac, (), self.x.bounds), item.lb, item.ub
-        if not isinstance(item, Mapping):
-            raise lo.ModelTypeError(
-                f"{name} is {item!r}. Use a dict, LinearConstraint or NonlinearConstraint."
-            )
-        kind = str(item.get("type")).lower()
-        if kind not in ("eq", "ineq") or "fun" not in item:
-            raise lo.ModelError(f"{name} needs a 'fun', and a 'type' of 'eq' or 'ineq'.")
-        function = Function(name, item["fun"], item.get("jac"), item.get("args", ()), self.x.bounds)
-        return function, 0.0, 0.0 if kind == "eq" else np.inf
+    def _check(
+        self, function: Function, centre: np.ndarray, real: np.ndarray, radii: tuple[float, ...]
+    ) -> None:
+        random, trace = np.random.default_rng(SEED), self.traces[function]
+        reaches = [radius * np.maximum(np.abs(centre), 1.0) for radius in radii]
+        moves = [self.region.towards(centre, reach * random.uniform(-1, 1, centre.size)) for reach in reaches]
+        points = [self.region.pulled(centre + move * random.uniform(0.5, 1, centre.size)) for move in moves]
+        with np.errstate(all="ignore"):
+            reals = [real, *map(function.tried, points)]
+        trace.check([self._value(trace.expression, point) for point in (centre, *points)], reals)
 
-    def is_differenced(self, function: Function) -> bool:
-        return function.jac is None and function not in self.traces
+    def _value(self, expression: lo.Expression, point: np.ndarray) -> Any:
+        self.x.value = point
+        return expression.value
+
+    def drop(self, function: Function, reason: str) -> None:
+        """Go back to real calls of a function."""
+        self.traces.pop(function, None)
+        if function.jac is None:
+            self.untraced[function.name] = reason
+
+    def drop_false_traces(self, point: np.ndarray) -> bool:
+        """Check the traces at an answer, and say whether any failed."""
+        count = len(self.traces)
+        for function, trace in list(self.traces.items()):
+            try:
+                with np.errstate(all="ignore"):
+                    trace.latest = function.tried(point)
+                self._check(function, point, trace.latest, AROUND_ANSWER)
+            except Untraceable as reason:
+                self.drop(function, str(reason))
+        return len(self.traces) < count
 
     @property
-    def differenced(self) -> list[str]:
-        """The names of the functions whose slopes are finite differences."""
-        return [function.name for function in self._functions if self.is_differenced(function)]
+    def differenced(self) -> list[Function]:
+        return [each for each in self.functions if each.jac is None and each not in self.traces]
 
     def _expression(self, body: Function | lo.Expression) -> lo.Expression:
         if isinstance(body, lo.Expression):
             return body
         return self.traces[body].expression if body in self.traces else body.expression(self.x)
 
-    def problem(self) -> lo.Problem:
-        """The problem, with `x` at the start."""
-        self.x.value = self._start
+    def problem(self, start: np.ndarray, steps: tuple[Any, ...]) -> lo.Problem:
+        """The problem, with `x` at `start`. `steps` are the user's absolute and relative ones, or None."""
+        self.x.value = start
+        for function in self.differenced:
+            if function.differences is None:
+                function.values(start)
+                function.differences = Differences(function.tried, self.region, start, *steps)
         goal = self._expression(self.objective)
         if goal.size != 1:
             raise lo.ModelError(f"fun returned {goal.size} numbers, but must return one.")
         if not goal.variables():
             goal = goal + 0.0 * self.x[0]
-        groups = [_between(name, self._expression(body), *ends) for name, body, *ends in self._limits]
-        return lo.Problem(lo.Minimize(goal[0]), [constraint for group in groups for constraint in group])
+        constraints = [part for each in self.ranges for part in each.imposed(self._expression(each.body))]
+        return lo.Problem(lo.Minimize(goal[0]), constraints)
 
-    def drop_false_traces(self, point: np.ndarray) -> bool:
-        """Check the traces at one more point, and say whether any failed."""
-        count = len(self.traces)
-        for function, trace in list(self.traces.items()):
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        """A subgradient of the objective, or NaN if the limits leave no calls for one."""
+        if self.objective.jac is not None or self.objective not in self.traces:
             try:
-                trace.check(point)
-            except Untraceable as reason:
-                self.untraced[function.name] = str(reason)
-                del self.traces[function]
-        return len(self.traces) < count
+                return self.objective.linearised(point)[1][0].copy()
+            except Exhausted:
+                return np.full(point.size, np.nan)
+        self.x.value = point
+        return self.traces[self.objective].expression[0].subgradient(self.x)

@@ -1,5 +1,8 @@
 """A user's function of real numbers, with its own derivatives or with finite differences."""
 
+import math
+import operator
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,43 +11,70 @@ import numpy as np
 from scipy import sparse
 
 import lipopt as lo
+from lipopt.interop.scipy._differences import Differences
+from lipopt.interop.scipy._region import Region
+from lipopt.interop.scipy._tracing import Adapter
 
-# The relative step. A kink is blurred over this distance, so it is shorter than is usual for central
-# differences, while a slope keeps about eight digits.
-STEP = 1e-8
+# So many numbers of earlier Jacobians are kept, and each counts for at least so many.
+MEMORY, LEAST_COST = 1_000_000, 1000
+
+
+class Exhausted(KeyboardInterrupt):
+    """A limit was met within a Jacobian. The solver ends as it does on Ctrl-C, with its best point."""
 
 
 def _real(answer: Any, what: str) -> np.ndarray:
-    array = np.asarray(answer.toarray() if sparse.issparse(answer) else answer)
-    if array.dtype.kind not in "fiub":
-        raise lo.ModelTypeError(f"{what} returned {answer!r}. It must return real numbers.")
-    return array.astype(float)
+    if hasattr(answer, "matmat"):  # a LinearOperator
+        answer = answer.matmat(np.eye(answer.shape[1]))
+    try:
+        array = np.asarray(answer.toarray() if sparse.issparse(answer) else answer)
+        if array.dtype.kind in "fiub" or (array.dtype == object and None not in array):
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise lo.ModelTypeError(f"{what} returned {answer!r}. It must return real numbers.")
 
 
 class Function:
-    """`fun(x, *args)` as a flat vector. It is called at points within `bounds` only."""
+    """`fun(x, *args)` as a flat vector. It is called at points of `region` only."""
 
-    def __init__(
-        self, name: str, fun: Callable[..., Any], jac: Any, args: Any, bounds: tuple[np.ndarray, np.ndarray]
-    ) -> None:
+    def __init__(self, name: str, fun: Callable[..., Any], jac: Any, args: Any, region: Region) -> None:
         if not callable(fun):
             raise lo.ModelTypeError(f"{name} must be a function, not {fun!r}.")
-        self.name, self.fun, self.args, self.bounds = name, fun, tuple(args), bounds
+        self.name, self.fun, self.args, self.region = name, fun, tuple(args), region
         self.jac = jac if callable(jac) else None
-        self.calls = 0
+        # For jac=True, SciPy puts a cache around the user's function, which returns a pair.
+        is_paired = type(fun).__name__ == "MemoizeJac"
+        self.formula = Adapter(vars(fun)["fun"], after=operator.itemgetter(0)) if is_paired else fun
+        self.differences: Differences | None = None
+        self.calls = self.jacobians = 0
+        self.max_calls = self.deadline = math.inf  # which hold once there is a first Jacobian
+        self.met: lo.Status | None = None  # the limit that stopped it
         self._size: int | None = None
-        self._latest: tuple[bytes, np.ndarray, np.ndarray] | None = None
+        self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        if self._known and (self.calls >= self.max_calls or time.monotonic() > self.deadline):
+            self.met = lo.Status.EVALUATION_LIMIT if self.calls >= self.max_calls else lo.Status.TIME_LIMIT
+            raise Exhausted
         self.calls += 1
         answer = self.fun(x.copy(), *self.args)
         if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]) < np.ndim(answer[1]):
             raise lo.ModelTypeError(f"{self.name} returned a pair. For (value, gradient), pass jac=True.")
-        values = _real(answer, self.name).ravel()
+        values = np.array([answer]) if isinstance(answer, float) else _real(answer, self.name).ravel()
         if self._size not in (None, values.size):
             raise lo.ModelError(f"{self.name} returned {self._size} numbers, and then {values.size}.")
         self._size = values.size
         return values
+
+    def tried(self, x: np.ndarray) -> np.ndarray:
+        """The values at a point of lipopt's own choosing, which may lie outside the function's domain."""
+        try:
+            return self.values(x)
+        except (ArithmeticError, ValueError, AssertionError, lo.ModelTypeError) as error:
+            if self._size is None or isinstance(error, lo.ModelError):
+                raise
+            return np.full(self._size, np.nan)
 
     def expression(self, x: lo.Variable) -> lo.Expression:
         """The function as a vector of opaque entries, which share one call at each point."""
@@ -53,32 +83,30 @@ class Function:
         return lo.stack(entries) if entries else lo.as_expression(np.zeros(0))
 
     def _entry(self, row: int, x: np.ndarray) -> tuple[float, np.ndarray]:
-        latest = self._latest
-        if latest is None or latest[0] != x.tobytes():
-            values = self.values(x)
-            latest = self._latest = x.tobytes(), values, self._jacobian(x, values)
-        return latest[1][row], latest[2][row]
+        values, jacobian = self.linearised(x)
+        return values[row], jacobian[row]
+
+    def linearised(self, x: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The values, unless they are given, and the Jacobian."""
+        found = self._known.get(key := x.tobytes())
+        if found is None:
+            inside = self.region.pulled(x)
+            values = self.values(inside) if values is None else values
+            found = self._known[key] = values, self._jacobian(inside, values)
+            if len(self._known) * max(found[1].size, LEAST_COST) > MEMORY:
+                self._known = {key: found}
+        return found
 
     def _jacobian(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         shape = values.size, x.size
         if not np.isfinite(values).all():  # the solver steps back from such a point
             return np.zeros(shape)
-        if self.jac is None:
-            return np.column_stack([self._difference(x, values, i) for i in range(x.size)])
+        self.jacobians += 1
+        if self.differences is not None:
+            return self.differences.jacobian(x, values)
+        assert self.jac is not None
         jacobian = _real(self.jac(x.copy(), *self.args), f"The jac of {self.name}")
         if jacobian.size != values.size * x.size or (min(shape) > 1 and jacobian.shape != shape):
             wanted = shape if values.size > 1 else x.shape
             raise lo.ModelError(f"The jac of {self.name} has shape {jacobian.shape}, but needs {wanted}.")
         return jacobian.reshape(shape)
-
-    def _difference(self, x: np.ndarray, values: np.ndarray, i: int) -> np.ndarray:
-        """A central difference, which is one-sided at a bound or at the edge of the domain."""
-        ends = []
-        for sign in (-1, 1):
-            point = x.copy()
-            moved = x[i] + sign * STEP * max(1.0, abs(x[i]))
-            point[i] = min(max(moved, self.bounds[0][i]), self.bounds[1][i])
-            there = values if point[i] == x[i] else self.values(point)
-            ends.append((point[i], there) if np.isfinite(there).all() else (x[i], values))
-        (left, below), (right, above) = ends
-        return (above - below) / (right - left) if right > left else np.zeros(values.size)

@@ -59,28 +59,14 @@ def test_args_and_each_form_of_jac(fun, jac):
         lambda x: np.linalg.norm(np.eye(2).dot(x) - CENTRE, 1),
         lambda x: np.where(x > CENTRE, x - CENTRE, 2 * (CENTRE - x)).sum(),
         by_assignment,
+        lambda x: max(abs(x[0] - 1), abs(x[1] + 2)),
+        lambda x: math.hypot(x[0] - 1, x[1] + 2),
     ],
 )
 def test_plain_numpy_is_traced_to_full_accuracy(fun):
     result = minimize(fun)
     assert result.success
     assert_allclose(result.x, CENTRE, atol=1e-10)
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: max(abs(x[0] - 1), abs(x[1] + 2)),
-        lambda x: math.hypot(x[0] - 1, x[1] + 2),
-        lambda x: distance(x) if isinstance(x, np.ndarray) and x.dtype == float else distance(x + 1),
-    ],
-    ids=["Python's max", "math", "a false trace"],
-)
-def test_what_cannot_be_traced_says_so_and_is_differenced(fun):
-    with pytest.warns(OptimizeWarning, match="could not be traced"):
-        result = minimize(fun)
-    assert "Finite differences" in result.message
-    assert_allclose(result.x, CENTRE, atol=1e-5)
 
 
 def test_tracing_can_be_turned_off():

@@ -1,0 +1,71 @@
+"""Calling a function on a stand-in, and checking the formula that results against real calls."""
+
+import linecache
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import lipopt as lo
+from lipopt.interop.scipy._tracing import branches, formulas, state, tables
+from lipopt.interop.scipy._tracing.arrays import Array, stacked, unwrapped
+from lipopt.interop.scipy._tracing.session import SESSION, Session, Untraceable
+from lipopt.interop.scipy._tracing.twins import callee
+
+# A trace adds up in its own order. It may differ by this share of the value, and, since a value near zero
+# comes from cancellation, by this share of the typical value at the checked points.
+RELATIVE, OF_TYPICAL = 1e-8, 1e-10
+# A trace works in double precision. It may differ from a function that does not by this many roundings.
+ROUNDINGS = 64
+_GENERAL_MEND = "Write this step with NumPy's functions for which lipopt has atoms, or pass jac."
+
+
+def _explained(error: Exception) -> Untraceable:
+    """The error with the last line of the user's code that led to it, and with a mend."""
+    ours = [each for each in (error, error.__cause__, error.__context__) if isinstance(each, Untraceable)]
+    first_sentence = str(error).partition(". ")[0].rstrip(".")
+    reason = str(ours[0]) if ours else f"{type(error).__name__}: {first_sentence}. {_GENERAL_MEND}"
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if state.is_users(filename := frame.f_code.co_filename):
+            text = linecache.getline(filename, line).strip()
+            return Untraceable(f"At {filename}, line {line}{f', `{text}`' * bool(text)}: {reason}")
+    return Untraceable(reason)
+
+
+class Trace:
+    """`expression` is `fun(x, *args)`, as a vector. Raises Untraceable if there is no such formula."""
+
+    def __init__(self, fun: Callable[..., Any], x: lo.Expression, args: Any, deadline: float) -> None:
+        session, records = Session(deadline, tables.call), state.Records(fun, args)
+        token = SESSION.set(session)
+        try:
+            with np.errstate(all="ignore"):
+                result = branches.explore(lambda: callee(fun)(Array(x), *args))
+                self.expression = lo.as_expression(formulas.plain(unwrapped(stacked(result)))).flatten()
+        except Exception as error:  # it has run on real numbers, so the stand-in is at fault
+            raise _explained(error) from None
+        finally:
+            SESSION.reset(token)
+            records.remove_stand_ins()
+        self.jumps, self._precision = session.jumps, session.precision
+        self._typical = np.zeros(1)
+        self.latest = np.zeros(0)  # the real values at the latest answer
+
+    def check(self, traced: list[Any], real: list[np.ndarray]) -> None:
+        """Compare the formula's values with the function's. At the first point it must be finite."""
+        if any(np.shape(values) != real[0].shape for values in traced):
+            raise Untraceable("Its trace has another shape than its value.")
+        ours, theirs = np.array(traced), np.array(real)
+        typical = np.median(np.where(np.isfinite(theirs), np.abs(theirs), 0.0), axis=0)
+        self._typical = np.maximum(self._typical, typical)
+        coarse = ROUNDINGS * self._precision
+        allowed = max(RELATIVE, coarse) * np.abs(theirs) + max(OF_TYPICAL, coarse) * self._typical
+        with np.errstate(all="ignore"):
+            wrong = np.where(np.isfinite(theirs), ~(np.abs(ours - theirs) <= allowed), np.isfinite(ours))
+        wrong[1:] &= np.isfinite(ours[1:])  # the solver keeps away from there
+        for first in np.flatnonzero(wrong)[:1]:
+            raise Untraceable(
+                f"Its trace gives {ours.flat[first]:.12g} where a real call gives {theirs.flat[first]:.12g}. "
+                "If it draws random numbers, draw them once, outside it; if it keeps state, reset that."
+            )
