@@ -18,9 +18,9 @@ REARRANGING = (
     *("Promote", "broadcast_to", "diag_mat", "upper_tri"),
 )
 JOINING = ("Hstack", "Vstack", "Concatenate")
-# These only tell CVXPY something about a real argument.
+# These only tell CVXPY something about the argument.
 UNCHANGING = (
-    *("real", "conj", "nonneg_wrap", "nonpos_wrap", "psd_wrap", "nsd_wrap"),
+    *("nonneg_wrap", "nonpos_wrap", "psd_wrap", "nsd_wrap"),
     *("symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap"),
 )
 
@@ -85,7 +85,7 @@ RULES: dict[str, Any] = {
     **dict.fromkeys(JOINING, _joined),
     **dict.fromkeys(UNCHANGING, lambda node, x: x),
     **dict.fromkeys(("conv", "convolve"), lambda node, a, b: _pairwise(node, a, b, operator.add)),
-    "imag": lambda node, x: 0.0 * x,
+    **dict.fromkeys(("real", "imag", "conj"), lambda node, x: getattr(lo, type(node).__name__)(x)),
     "AddExpression": lambda node, *terms: functools.reduce(operator.add, map(lo.as_expression, terms)),
     "NegExpression": lambda node, x: -x,
     "multiply": lambda node, a, b: lo.as_expression(a) * b,

@@ -12,7 +12,7 @@ from lipopt.interop.cvxpy._affine import flat
 from lipopt.interop.cvxpy._elementwise import rel_entr
 from lipopt.interop.cvxpy._matrices import least_eigenvalue
 from lipopt.interop.cvxpy._nodes import kind, refusal
-from lipopt.interop.cvxpy._sparse import dense, has_infinity
+from lipopt.interop.cvxpy._sparse import dense, has_infinity, is_complex
 from lipopt.interop.cvxpy._translate import Translator
 
 QUADRATURE = "it is an approximation made for conic solvers. Write the relative entropy as an inequality"
@@ -97,7 +97,12 @@ def _cone(cone: Any, translate: Translator) -> Translated:
     rule, positive = CONES[kind(cone)]
     args = [lo.as_expression(translate(arg)) for arg in cone.args]
     copies = [
-        lo.Variable(arg.shape, name=f"{kind(cone)}_argument{number}", nonneg=number in positive)
+        lo.Variable(
+            arg.shape,
+            name=f"{kind(cone)}_argument{number}",
+            nonneg=number in positive,
+            complex=is_complex(arg),
+        )
         for number, arg in enumerate(args)
     ]
     exponents = [translate(cone.alpha)] if hasattr(cone, "alpha") else []

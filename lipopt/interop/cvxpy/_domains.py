@@ -14,6 +14,7 @@ import lipopt as lo
 from lipopt.interop.cvxpy._affine import flat
 from lipopt.interop.cvxpy._nodes import kind, proves
 from lipopt.interop.cvxpy._reductions import weighted_entries
+from lipopt.interop.cvxpy._sparse import is_complex
 
 Array = np.ndarray
 
@@ -81,9 +82,11 @@ class Domains:
             self.margin(lo.lambda_min(x))
 
     def symmetric(self, source: Any, x: Any) -> None:
-        if _varies(x) and not proves(source.is_symmetric):
-            rows, columns = np.triu_indices(x.shape[-1], 1)
-            gap = x[..., rows, columns] - x[..., columns, rows]
+        """Require x to be symmetric, or Hermitian if it is complex."""
+        if _varies(x) and not proves(source.is_hermitian):
+            rows, columns = np.triu_indices(x.shape[-1], 0 if is_complex(x) else 1)
+            gap = x[..., rows, columns] - x[..., columns, rows].conj()
+            gap = lo.stack([gap.real, gap.imag]) if is_complex(x) else gap
             self.constraints += [gap <= ASYMMETRY, gap >= -ASYMMETRY]
 
 

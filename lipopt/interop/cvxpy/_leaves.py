@@ -8,9 +8,8 @@ from scipy import sparse
 
 import lipopt as lo
 from lipopt.interop.cvxpy._nodes import refusal
-from lipopt.interop.cvxpy._sparse import Sparse, dense, summed_into
+from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, summed_into
 
-NOT_REAL = "its unknowns and data are real. Write the real and imaginary parts separately"
 NOT_CONTINUOUS = "its unknowns are continuous. Drop the attribute, or use a mixed-integer solver"
 SYMMETRIC = ("symmetric", "PSD", "NSD")
 
@@ -45,6 +44,10 @@ def _nonzeros(leaf: Any) -> tuple[np.ndarray, ...] | None:
     return None if leaf.sparse_idx is None else tuple(leaf.sparse_idx)
 
 
+def _is_hermitian(variable: Any) -> bool:
+    return variable.is_complex() and not variable.is_imag() and variable.is_hermitian()
+
+
 def _box(variable: Any) -> list[Any]:
     """The bounds that are data."""
     sides = zip(variable.bounds or (None, None), (-np.inf, np.inf))
@@ -73,8 +76,6 @@ class _Leaf:
     free: Any
 
     def __init__(self, leaf: Any, index: tuple[np.ndarray, ...] | None) -> None:
-        if leaf.is_complex():
-            raise refusal(f"{leaf.name()}, which is declared complex", NOT_REAL)
         self.leaf, self.twins, self._index = leaf, [leaf], index
         self.shape = leaf.shape if index is None else index[0].shape
         self.is_empty = 0 in self.shape
@@ -129,7 +130,7 @@ class Known(_Leaf):
         if given is not None:
             self.free = _stand_in(parameter, given, self.shape)
         elif not self.is_empty:
-            self.free = lo.Parameter(self.shape, name=parameter.name())
+            self.free = lo.Parameter(self.shape, name=parameter.name(), complex=parameter.is_complex())
 
     def _limits(self) -> np.ndarray | None:
         value = value_of(self.leaf)
@@ -153,13 +154,20 @@ class Unknown(_Leaf):
 
     def __init__(self, variable: Any, given: Any = None) -> None:
         _check_continuous(variable)
-        self._is_mirrored = any(variable.attributes[name] for name in SYMMETRIC)
+        self._is_mirrored = any(variable.attributes[name] for name in SYMMETRIC) and not _is_hermitian(
+            variable
+        )
         index = np.nonzero(np.triu(np.ones(variable.shape))) if self._is_mirrored else _nonzeros(variable)
         super().__init__(variable, index)
         if given is not None:
             self.free = _stand_in(variable, given, self.shape)
         elif not self.is_empty:
-            self.free = lo.Variable(self.shape, name=variable.name(), bounds=self._bounds())
+            self.free = self._new()
+
+    def _new(self) -> lo.Variable:
+        if self.leaf.attributes["complex"]:
+            return lo.Variable(self.shape, name=self.leaf.name(), complex=True)
+        return lo.Variable(self.shape, name=self.leaf.name(), bounds=self._bounds())
 
     def _bounds(self) -> tuple[Any, Any]:
         """`pos` and `neg` are closed, as in CVXPY. Mirrored entries share the tighter of their bounds."""
@@ -189,7 +197,9 @@ class Unknown(_Leaf):
     def _solution(self) -> Any:
         """Our Variable's value in the form that CVXPY's solvers leave. One that is not used has none yet."""
         entries = np.zeros(self.shape) if self.is_empty else self.free.value
-        entries = np.array(np.clip(0.0, *self.free.bounds) if entries is None else entries)
+        if entries is None:
+            entries = np.zeros(self.shape) if self.leaf.is_complex() else np.clip(0.0, *self.free.bounds)
+        entries = np.array(entries)
         if self._index is None:
             return entries
         if self._is_mirrored:
@@ -206,3 +216,47 @@ class Unknown(_Leaf):
         for twin in self.twins:
             value = self._solution() if has_point else None
             twin.save_value(value, sparse.issparse(value))
+
+
+class _Imaginary(Unknown):
+    """Ours holds the imaginary parts."""
+
+    def _new(self) -> lo.Variable:
+        return lo.Variable(self.shape, name=self.leaf.name())
+
+    def held(self, value: Any) -> Any:
+        return np.imag(super().held(value))
+
+    def whole(self) -> Any:
+        return 1j * expanded(super().whole())
+
+    def _solution(self) -> Any:
+        return 1j * super()._solution()
+
+
+class _Hermitian(Unknown):
+    """Ours is the real part plus the imaginary one, which are its symmetric and its skew part."""
+
+    def _new(self) -> lo.Variable:
+        if np.isfinite(np.append(*self._bounds())).any():
+            raise refusal(f"bounds on {self.leaf.name()}", "it is complex. Constrain its real part instead")
+        return lo.Variable(self.shape, name=self.leaf.name())
+
+    def held(self, value: Any) -> Any:
+        value = super().held(value)
+        return np.real(value) + np.imag(value)
+
+    def _unpacked(self, x: Any) -> Any:
+        transposed = np.swapaxes(x, -1, -2)
+        return (x + transposed) / 2 + 0.5j * (x - transposed)
+
+    def whole(self) -> Any:
+        return self._unpacked(super().whole())
+
+    def _solution(self) -> Any:
+        return self._unpacked(super()._solution())
+
+
+def unknown_for(variable: Any, given: Any) -> Unknown:
+    kind = _Imaginary if variable.is_imag() else _Hermitian if _is_hermitian(variable) else Unknown
+    return kind(variable, given)

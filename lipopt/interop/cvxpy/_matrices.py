@@ -8,22 +8,24 @@ import numpy as np
 import lipopt as lo
 from lipopt.interop.cvxpy._elementwise import x_log_x
 from lipopt.interop.cvxpy._matrix_functions import trace_x_log_y
+from lipopt.interop.cvxpy._sparse import is_complex
 
 
-def symmetric_part(x: Any) -> lo.Expression:
+def hermitian_part(x: Any) -> lo.Expression:
     x = lo.as_expression(x)
-    return (x + x.T) / 2
+    return (x + x.H) / 2
 
 
 def mirrored(x: Any) -> lo.Expression:
-    """The symmetric matrices with these lower triangles, which are all that CVXPY's eigenvalue atoms read."""
+    """The Hermitian matrices with these lower triangles, which are all that CVXPY's eigenvalue atoms read."""
     x = lo.as_expression(x)
     rows, columns = np.indices(x.shape[-2:])
-    return x[..., np.maximum(rows, columns), np.minimum(rows, columns)]
+    lower = x[..., np.maximum(rows, columns), np.minimum(rows, columns)]
+    return lower.real + 1j * np.sign(rows - columns) * lower.imag if is_complex(x) else lower
 
 
 def least_eigenvalue(x: lo.Expression) -> lo.Expression:
-    """Of the symmetric part of a matrix, or of each in a stack."""
+    """Of the Hermitian part of a matrix, or of each in a stack."""
     return lo.lambda_min(x) if x.ndim == 2 else lo.eigvalsh(x)[..., 0]
 
 
@@ -36,18 +38,25 @@ def _lambda_sum_largest(node: Any, x: lo.Expression) -> lo.Expression:
 
 
 def _matrix_frac(node: Any, x: Any, p: Any) -> lo.Expression:
-    p = symmetric_part(p)
+    p = hermitian_part(p)
     x = lo.reshape(x, (len(p), -1))
-    return lo.sum(x * lo.solve(p, x))
+    return lo.sum(lo.conj(x) * lo.solve(p, x))
 
 
 def _entropy(x: lo.Expression) -> lo.Expression:
     return -lo.sum(x_log_x(lo.eigvalsh(x)))
 
 
+def _as_real(z: lo.Expression) -> lo.Expression:
+    """The real matrix that acts as `z` does. It has each eigenvalue of a Hermitian `z` twice."""
+    return lo.vstack([lo.hstack([z.real, -z.imag]), lo.hstack([z.imag, z.real])])
+
+
 def _quantum_rel_entr(node: Any, x: Any, y: Any) -> lo.Expression:
-    x, y = symmetric_part(x), symmetric_part(y)
-    return -_entropy(x) - lo.function(trace_x_log_y, x, y)
+    x, y = hermitian_part(x), hermitian_part(y)
+    if not is_complex(x) and not is_complex(y):
+        return -_entropy(x) - lo.function(trace_x_log_y, x, y)
+    return -_entropy(x) - lo.function(trace_x_log_y, _as_real(x), _as_real(y)) / 2
 
 
 def _as_matrix(x: lo.Expression) -> lo.Expression:
@@ -65,7 +74,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "pf_eigenvalue": lambda node, x: lo.spectral_radius(x),
     "log_det": lambda node, x: lo.log_det(x),
     "MatrixFrac": _matrix_frac,
-    "tr_inv": lambda node, x: lo.trace(lo.inv(symmetric_part(x))),
+    "tr_inv": lambda node, x: lo.trace(lo.inv(hermitian_part(x))),
     "von_neumann_entr": lambda node, x: _entropy(mirrored(x)),
     "quantum_rel_entr": _quantum_rel_entr,
     "eye_minus_inv": lambda node, x: lo.inv(np.eye(len(x)) - x),

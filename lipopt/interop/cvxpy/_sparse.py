@@ -18,6 +18,10 @@ def dense(data: Any) -> Any:
     return data.toarray() if sparse.issparse(data) else data
 
 
+def is_complex(x: Any) -> bool:
+    return lo.real(x) is not x if isinstance(x, lo.Expression) else np.iscomplexobj(x)
+
+
 def has_infinity(x: Any) -> bool:
     return not isinstance(x, lo.Expression) and bool(np.isinf(x.data if sparse.issparse(x) else x).any())
 
@@ -104,7 +108,7 @@ def _product(node: Any, a: Any, b: Any) -> lo.Expression | None:
 
 def _quad_form(node: Any, x: Any, p: Any) -> lo.Expression:
     x = lo.reshape(expanded(x), -1)
-    return x @ (p.times(x) if isinstance(p, Sparse) else p @ x)
+    return lo.conj(x) @ (p.times(x) if isinstance(p, Sparse) else p @ x)
 
 
 def _sum(node: Any, a: Sparse) -> lo.Expression:

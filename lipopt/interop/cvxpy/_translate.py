@@ -10,9 +10,9 @@ from scipy import sparse
 import lipopt as lo
 from lipopt.interop.cvxpy import _affine, _elementwise, _matrices, _reductions
 from lipopt.interop.cvxpy._domains import Domains
-from lipopt.interop.cvxpy._leaves import NOT_REAL, Known, Unknown, implied_constraints
+from lipopt.interop.cvxpy._leaves import Known, Unknown, implied_constraints, unknown_for
 from lipopt.interop.cvxpy._nodes import kind, operands, post_order, refusal
-from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, kept_sparse
+from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, is_complex, kept_sparse
 
 RULES = _affine.RULES | _elementwise.RULES | _reductions.RULES | _matrices.RULES
 
@@ -38,10 +38,11 @@ def _as_data(value: Any, shape: tuple[int, ...]) -> Any:
     return np.reshape(dense(value), shape)
 
 
-def _real(value: Any) -> Any:
-    if not isinstance(value, lo.Expression | Sparse) and np.iscomplexobj(value):
-        raise refusal("complex data", NOT_REAL)
-    return value
+def _as_typed(node: Any, value: Any) -> Any:
+    """CVXPY knows some results of complex arithmetic to be real, such as a Hermitian matrix's trace."""
+    if isinstance(value, Sparse) or not is_complex(value) or node.is_complex():
+        return value
+    return value.real
 
 
 def _folded(node: Any, values: list[Any]) -> Any:
@@ -76,8 +77,8 @@ class Translator:
 
     def __call__(self, root: Any) -> Any:
         for node in post_order([root], self._done):
-            self._done[id(node)] = node, self._translated(node)
-        return _real(expanded(self._done[id(root)][1]))
+            self._done[id(node)] = node, _as_typed(node, self._translated(node))
+        return expanded(self._done[id(root)][1])
 
     def _translated(self, node: Any) -> Any:
         if isinstance(node, cp.Variable | cp.Parameter):
@@ -90,7 +91,6 @@ class Translator:
         is_data = not any(isinstance(value, lo.Expression | Sparse) for value in values)
         if values and is_data and kind(node) != "SuppFuncAtom":
             return _folded(node, values)
-        values = list(map(_real, values))
         if (result := kept_sparse(kind(node), node, values)) is None:
             result = self._applied(node, list(map(expanded, values)))
         return result if result.shape == node.shape else result.reshape(node.shape)
@@ -100,7 +100,7 @@ class Translator:
             leaf.adopt(node)
             return self._done[id(leaf.leaf)][1]
         given, in_problem = self._given.get(node.id), self._domains is not None
-        leaf = Unknown(node, given) if isinstance(node, cp.Variable) else Known(node, given, in_problem)
+        leaf = unknown_for(node, given) if isinstance(node, cp.Variable) else Known(node, given, in_problem)
         self.leaves[node.id] = leaf
         return leaf.whole()
 
