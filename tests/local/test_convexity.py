@@ -9,8 +9,11 @@ from scipy import sparse
 
 import lipopt as lo
 from lipopt._lowering import Lowered
+from lipopt.expr.compiler.program import Program
+from lipopt.expr.ops.smooth import Named
 from lipopt.interop.cvxpy._elementwise import rel_entr, x_log_x
 from lipopt.local.convexity import is_convex
+from lipopt.local.convexity.rules import PROFILES
 from lipopt.local.least import least_value
 
 INF = np.inf
@@ -20,7 +23,11 @@ TALL, THIN = rng.standard_normal((900, 3)), rng.standard_normal((3, 2))
 
 
 def compiled(objective, x, constraints=()):
-    return Lowered(objective, 1.0, constraints, [x]).program.bound()
+    return (
+        Lowered(objective, 1.0, constraints, [x]).program.bound()
+        if constraints
+        else Program([objective], [x]).bound()
+    )
 
 
 def proved(objective, x, constraints=()):
@@ -56,6 +63,10 @@ CONVEX = {
     "form of a parameter": (FREE, lambda x: lo.quad_form(x - 1, given(THIN @ THIN.T))),
     "form in factors": (FREE, lambda x: x @ (TALL.T @ (TALL @ x))),
     "form of running sums": (FREE, lambda x: lo.cumsum(x) @ x),
+    "root of a form": (
+        FREE,
+        lambda x: lo.sqrt(lo.quad_form(x - 1, TALL.T @ TALL)) + lo.sqrt(x @ (2 * x) + 1),
+    ),
     "log_sum_exp": (FREE, lambda x: lo.sum(lo.log_sum_exp(lo.vstack([abs(x), -x]), axis=0))),
     "logistic": (FREE, lambda x: lo.sum(lo.log(1 + lo.exp(x)) + lo.log1p(lo.exp(-x)) + lo.softplus(x))),
     "huber": (FREE, lambda x: lo.sum(lo.huber(TALL @ x) + lo.huber(x, np.array([0, 1, 2]))[1])),
@@ -90,6 +101,8 @@ NOT_CONVEX = {
     "idle domain with a hole": (FREE, lambda x: x @ x + given(0.0) * lo.log(x @ x - 1)),
     "large cross term": (FREE, lambda x: x[0] ** 2 + 2.0001 * x[0] * x[1] + x[1] ** 2),
     "cross term in odd units": (FREE, lambda x: 1e12 * x[0] ** 2 + 3 * x[0] * x[1] + 1e-12 * x[1] ** 2),
+    "root of a parabola": (FREE, lambda x: lo.sqrt((x[0] - 1) * (x[0] + 1))),
+    "root of a product": (RIGHT, lambda x: lo.sqrt(x[0] * x[1])),
     "cross term of kinks": (FREE, lambda x: x @ x + abs(x[0]) * x[1] + x[0] * x[2]),
     "quad_over_lin of any sign": (FREE, lambda x: x[0] ** 2 / x[1]),
     "power over lin": (RIGHT, lambda x: x[0] ** 1.5 / x[1]),
@@ -167,6 +180,16 @@ def test_large_quadratics(cross):
     assert proved(lo.quad_form(y, root @ root.T + 1e-3 * (2 - cross) * np.eye(300)), y) == (cross < 2)
 
 
+@pytest.mark.parametrize("name", PROFILES)
+def test_profiles_agree_with_differences(name):
+    profile = PROFILES[name]
+    z = np.linspace(max(profile.floor + 0.01, -3), 3, 400)
+    steps = np.diff(Named(name).value(z))
+    assert (steps[z[1:] <= profile.bottom] < 0).all() and (steps[z[:-1] >= profile.bottom] > 0).all()
+    for sign, (start, end) in ((1, profile.convex), (-1, profile.concave)):
+        assert (sign * np.diff(steps)[(z[:-2] >= start) & (z[2:] <= end)] > 0).all()
+
+
 def test_least_value():
     x = lo.Variable(3, bounds=(-1, INF))
     assert least_value(compiled(lo.norm1(TALL @ x) + x @ x + lo.sqrt(abs(x[0])) + 2, x)) == 2
@@ -200,6 +223,7 @@ OTHER_ATOMS = [
     lambda a, b: a * b,
     lambda a, b: a * (1 - 2 * a),
     lambda a, b: a * a + 1.5 * a * b + b**2,
+    lambda a, b: lo.sqrt(a * a + a * b + b**2),
     lambda a, b: a / b,
     lambda a, b: a**2 / b,
     lambda a, b: -2 / a,
@@ -258,6 +282,28 @@ def test_no_chord_contradicts_a_proof(count=600):
         elif seed % 10 == 0:
             refuted += not chords_hold(program)
     assert proofs > count / 6 and refuted > count / 60
+
+
+def test_a_recursion_is_judged_as_its_levels_are(count=40):
+    """One period in 40, chosen at random, takes another rule."""
+    rules = [lo.pos, lo.softplus, lambda z: lo.maximum(z, 0.5 * z), lambda z: given(0.9) * lo.pos(z)]
+    others = [*rules, abs, lambda z: -z, lambda z: lo.minimum(z, 5), lambda z: given(-1.0) * z]
+    proofs = 0
+    for seed in range(count):
+        rng, x, level, total = np.random.default_rng(seed), lo.Variable(3), 0.0, 0.0
+        rule, other, odd = rules[rng.integers(4)], others[rng.integers(8)], rng.integers(40)
+        for period in range(40):
+            level = (other if period == odd else rule)(level + x[period % 3] - 0.1)
+            total = total + level
+        families, levels = (
+            Program([total if seed % 2 else level], [x], families=f).bound() for f in (True, False)
+        )
+        assert families.recursive and not levels.recursive
+        verdict = is_convex(families, families.lower, families.upper)
+        assert verdict == is_convex(levels, levels.lower, levels.upper), seed
+        assert not verdict or chords_hold(families), seed
+        proofs += verdict
+    assert count / 4 < proofs < count
 
 
 if __name__ == "__main__":

@@ -7,8 +7,9 @@ from scipy.sparse import csgraph
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program, Step
 from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.expr.ops.smooth import Power
 from lipopt.expr.ops.spectra import Spectrum
-from lipopt.local.convexity.quadratic import is_quadratic, quadratics_hold
+from lipopt.local.convexity.quadratic import are_squared_norms, is_quadratic, quadratics_hold
 from lipopt.local.convexity.ranges import CONCAVE, CONVEX, Ranges
 from lipopt.local.convexity.rules import Facts
 from lipopt.local.convexity.sums import relative_entropies_hold, spectrum_demands
@@ -62,6 +63,8 @@ class _Proof:
         """Pass the demands on a step's results to its arguments, or say that it cannot meet them."""
         if facts.convex_domain is not True and not np.all(facts.convex_domain):
             return False
+        if isinstance(step.op, Power) and 0.5 <= step.op.p < 1:
+            facts = self._with_norms(step, facts)
         if (demands := self._demands(step, facts)) is None:
             return False
         wanted = self.wanted[:, step.arguments].reshape(2, *step.shape)
@@ -70,6 +73,20 @@ class _Proof:
         wanted[CONVEX] |= facts.capped
         self._through_wiring(step.arguments)
         return True
+
+    def _with_norms(self, step: Step, facts: Facts) -> Facts:
+        """The root of a semidefinite form is a norm, which asks nothing more of its argument."""
+        roots = self.needed[CONVEX, step.results] & self.varies[step.results] & ~np.ravel(facts.convex)
+        if not roots.any() or not are_squared_norms(
+            self.ranges, step.arguments.start + np.flatnonzero(roots)
+        ):
+            return facts
+        return facts._replace(
+            convex=facts.convex | roots,
+            concave=facts.concave & ~roots,
+            rises=facts.rises & ~roots,
+            floored=facts.floored & ~roots,
+        )
 
     def _demands(self, step: Step, facts: Facts) -> Array | None:
         if isinstance(step.op, Spectrum):

@@ -35,17 +35,37 @@ def quadratics_hold(ranges: Ranges, wanted: Array, doubtful: Array) -> bool:
     factors, sign = _factors(ranges), 1.0 * suspect[CONVEX] - suspect[CONCAVE]
     terms = np.flatnonzero((sign[row_of] != 0) & (factors[0, matrix.indices] >= 0))
     owners, products = row_of[terms], matrix.indices[terms]
-    slopes = _slopes(ranges, factors[:, products].ravel())
-    if slopes is None:
+    slopes, curved = _linearised(ranges, factors[:, products])
+    if (curved & doubtful[:, products].any(axis=0)).any():
         return False
+    return _sums_are_convex(slopes, sign[owners] * matrix.data[terms] * ~curved, owners)
+
+
+def are_squared_norms(ranges: Ranges, rows: Array) -> bool:
+    """Whether each of these rows is a sum of products that is semidefinite in (x, 1): its root is convex."""
+    matrix, program, factors = ranges.matrix, ranges.program, _factors(ranges)
+    terms = np.flatnonzero(np.isin(ranges.row_of, rows))
+    factors = factors[:, matrix.indices[terms]]
+    if not terms.size or (factors < 0).any() or (ranges.offset[rows] < 0).any():
+        return False
+    slopes, curved = _linearised(ranges, factors)
+    if curved.any():
+        return False
+    arguments = program.forward(np.clip(0.0, *ranges.tape[:, : program.n])).arguments
+    values = np.concatenate([table.ravel() for table in arguments])[factors.ravel(), None]
+    slopes = np.hstack([slopes, values]) if is_dense(slopes) else sparse.hstack([slopes, values], "csr")
+    return _sums_are_convex(slopes, matrix.data[terms], ranges.row_of[terms])
+
+
+def _linearised(ranges: Ranges, factors: Array) -> tuple[Matrix, Array]:
+    """The first factors' slopes over the second's, and which products have a factor that is not affine."""
+    slopes = _slopes(ranges, factors.ravel())
+    if slopes is None:
+        return None, np.ones(factors.shape[1], bool)
     varies = ranges.tape[0] != ranges.tape[1]
     is_variable = np.arange(varies.size) < ranges.program.n
     curved = (abs(slopes) @ (varies & ~is_variable) != 0).reshape(2, -1).any(axis=0)
-    if (curved & doubtful[:, products].any(axis=0)).any():
-        return False
-    slopes = slopes[:, np.flatnonzero(varies & is_variable)]
-    weights = sign[owners] * matrix.data[terms] * ~curved
-    return _sums_are_convex(slopes[: terms.size], slopes[terms.size :], weights, owners)
+    return slopes[:, np.flatnonzero(varies & is_variable)], curved
 
 
 def _factors(ranges: Ranges) -> Array:
@@ -112,8 +132,9 @@ def _constant_slopes(ranges: Ranges, step: Step) -> tuple[Array, Array]:
     return np.ones(step.shape), np.ones(step.shape[1], bool)
 
 
-def _sums_are_convex(left: Matrix, right: Matrix, weights: Array, owners: Array) -> bool:
+def _sums_are_convex(slopes: Matrix, weights: Array, owners: Array) -> bool:
     """Term i is weights[i] (left[i] @ x) (right[i] @ x), and those with one owner make a sum."""
+    left, right = slopes[: owners.size], slopes[owners.size :]
     if not left.shape[1]:
         return True
     if is_dense(left) and left.shape[1] <= MAX_DENSE_WIDTH:
@@ -121,7 +142,7 @@ def _sums_are_convex(left: Matrix, right: Matrix, weights: Array, owners: Array)
         parts = map(slice, cuts, cuts[1:])
         return all(_is_semidefinite(left[part].T @ scaled(right[part], weights[part])) for part in parts)
     # Each sum gets its own copy of the variables, so that one block-diagonal matrix holds every Hessian.
-    rows, columns, values = triplets(sparse.vstack([sparse.csr_array(left), sparse.csr_array(right)]))
+    rows, columns, values = triplets(slopes)
     copies, columns = np.unique(owners[rows % owners.size] * left.shape[1] + columns, return_inverse=True)
     both = sparse.csr_array((values, (rows, columns)), shape=(2 * owners.size, copies.size))
     left, right = both[: owners.size], both[owners.size :]

@@ -56,16 +56,14 @@ class Profile(NamedTuple):
 EVERYWHERE, NOWHERE, LEFT, RIGHT = (-INF, INF), (INF, -INF), (-INF, 0.0), (0.0, INF)
 BOWL = Profile(0.0, EVERYWHERE, NOWHERE)
 PROFILES = {
-    "exp": Profile(-INF, EVERYWHERE, NOWHERE),
-    "expm1": Profile(-INF, EVERYWHERE, NOWHERE),
-    "softplus": Profile(-INF, EVERYWHERE, NOWHERE),
+    **dict.fromkeys(("exp", "expm1", "softplus"), Profile(-INF, EVERYWHERE, NOWHERE)),
+    **dict.fromkeys(("tanh", "arctan", "arcsinh", "expit", "erf", "ndtr"), Profile(-INF, LEFT, RIGHT)),
+    **dict.fromkeys(("cosh", "i0"), BOWL),
+    "sinh": Profile(-INF, RIGHT, LEFT),
     "log": Profile(-INF, NOWHERE, EVERYWHERE, floor=0.0),
     "log1p": Profile(-INF, NOWHERE, EVERYWHERE, floor=-1.0),
+    "log_ndtr": Profile(-INF, NOWHERE, EVERYWHERE),
     "xlogx": Profile(1 / np.e, EVERYWHERE, NOWHERE, floor=0.0),
-    "cosh": BOWL,
-    "sinh": Profile(-INF, RIGHT, LEFT),
-    "tanh": Profile(-INF, LEFT, RIGHT),
-    "arctan": Profile(-INF, LEFT, RIGHT),
 }
 
 
@@ -82,7 +80,7 @@ def _profiled(op: Unary, profile: Profile, low: Array, high: Array) -> Facts:
         floored, low = low <= profile.floor, np.maximum(low, profile.floor)
     least = op.value(np.minimum(np.maximum(low, profile.bottom), high))
     most = op.value(high) if profile.bottom == -INF else np.maximum(op.value(low), op.value(high))
-    if op == Named("exp"):  # its logarithm may be taken, so overflow and underflow must not narrow the range
+    if own_name(op) == "exp":  # its logarithm may be taken: overflow and underflow must not narrow the range
         least, most = np.minimum(least, LARGEST), np.maximum(most, SMALLEST)
     convex, concave = ((low >= start) & (high <= end) for start, end in (profile.convex, profile.concave))
     return Facts(least, most, convex, concave, True, high > profile.bottom, low < profile.bottom, floored)
