@@ -6,6 +6,7 @@ from benchmarks.suites.bridges import pyomo
 from benchmarks.suites.overhead import overhead
 from benchmarks.suites.paper import paper, perturbed
 from benchmarks.suites.paths import path
+from benchmarks.suites.recursions import recursions
 from benchmarks.suites.scaling import million, scaling
 from benchmarks.suites.threads import threads
 
@@ -24,6 +25,7 @@ SUITES = {
         constrained,
         scaling,
         overhead,
+        recursions,
         pyomo,
     )
 }

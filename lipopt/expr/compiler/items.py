@@ -28,7 +28,7 @@ class Item(NamedTuple):
     """A node that computes something no earlier one does. Variables, data and inputs have no op."""
 
     op: Op | None
-    args: Sequence[int]  # earlier items
+    args: tuple[int, ...]  # earlier items
     size: int
     node: Node
     matrix: int = -1  # a number for the matrix of a dense product
@@ -76,7 +76,7 @@ def distinct_items(roots: Sequence[Node]) -> tuple[list[Item], list[int]]:
     matrices: dict[Hashable, int] = {}
     for node in graph.ordered(roots, _swept_arguments):
         op, matrix = node._op, -1
-        args = [number_of[id(arg)] for arg in _swept_arguments(node)]
+        args = tuple([number_of[id(arg)] for arg in _swept_arguments(node)])
         key: Hashable
         if op is None or not args:
             op, key = None, _identity(node)
@@ -100,7 +100,7 @@ def _worth_storing(items: Sequence[Item]) -> set[int]:
     reads: list[Sequence[float]] = []  # how many entries each item takes from each of its arguments
     uses = [0.0] * len(items)
     for op, args, size, _, _ in items:
-        sizes = [items[arg].size for arg in args]
+        sizes = tuple([items[arg].size for arg in args])
         reads.append(op.reads(sizes, size) if isinstance(op, Linear) else sizes)
         for arg, count in zip(args, reads[-1]):
             uses[arg] += count
@@ -139,8 +139,8 @@ def with_copies(items: list[Item], roots: list[int]) -> tuple[list[Item], list[i
     result: list[Item] = []
     number_of: list[int] = []
     for number, (op, args, size, node, matrix) in enumerate(items):
-        result.append(Item(op, [number_of[arg] for arg in args], size, node, matrix))
+        result.append(Item(op, tuple([number_of[arg] for arg in args]), size, node, matrix))
         if number in stored:
-            result.append(Item(COPY, [len(result) - 1], size, node))
+            result.append(Item(COPY, (len(result) - 1,), size, node))
         number_of.append(len(result) - 1)
     return result, [number_of[root] for root in roots]

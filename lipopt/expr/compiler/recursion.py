@@ -9,37 +9,21 @@ Inside this module the columns of all the steps are in running order, and the ar
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from lipopt._matrices import EPS, Array, Matrix, finite, with_entries
+from lipopt._matrices import Array, Matrix, with_entries
 from lipopt.expr.compiler import scalar
 from lipopt.expr.compiler.substitute import ranges
 from lipopt.expr.compiler.wiring import Step
-from lipopt.expr.ops.base import Columnwise
-from lipopt.expr.ops.kinks import Hinge, Ranked, Where
 
 # NumPy takes as long over one small table as Python takes for this many multiplications or scalar ops.
 TABLE_COST = 80
-SIGN_SEED = 1963
 
 # (step, its columns, their argument table) -> their results
 TableRule = Callable[[int, slice, Array], Array]
-
-
-class Tables(NamedTuple):
-    """What a forward sweep found for one step."""
-
-    z: Array
-    u: Array
-    slopes: Array
-
-
-def _is_smooth(op: Columnwise) -> bool:
-    return type(op).settle is Columnwise.settle
 
 
 class Recursion:
@@ -69,9 +53,9 @@ class Recursion:
         changes = (np.diff(level[self._order]) != 0) | (np.diff(self._step) != 0)
         self._waves = np.concatenate([[0], np.flatnonzero(changes) + 1, [level.size]])
         costs = [1 if scalar.value_rule(step.op, step.shape[0]) else TABLE_COST for step in self.steps]
-        self._is_narrow = self._inner.nnz + widths @ costs <= TABLE_COST * (self._waves.size - 1)
+        self.is_narrow = self._inner.nnz + widths @ costs <= TABLE_COST * (self._waves.size - 1)
 
-    def tables(self, flat: Array) -> list[Array]:
+    def _tables(self, flat: Array) -> list[Array]:
         """Our part of the wiring's rows, as a table for each step."""
         start = self.arguments.start
         return [
@@ -83,39 +67,27 @@ class Recursion:
         start = self.results.start
         return [results[step.results.start - start : step.results.stop - start] for step in self.steps]
 
-    def _flat(self, tables: Sequence[Array]) -> Array:
+    def flat(self, tables: Sequence[Array]) -> Array:
         """A table for each step, as arguments in running order."""
         flat = np.empty(self._rows.size)
-        for own, table in zip(self.tables(flat), tables):
+        for own, table in zip(self._tables(flat), tables):
             own[:] = table
         return flat[self._rows]
 
     def _unsorted(self, arguments: Array) -> list[Array]:
         flat = np.empty(self._rows.size)
         flat[self._rows] = arguments
-        return self.tables(flat)
+        return self._tables(flat)
 
-    # Nonlinear sweeps. Each gets the arguments with our own results left out, and completes them.
+    # Nonlinear sweeps. Each gets the steps' arguments without the terms in our own results, and adds those.
 
     @cached_property
-    def _code(self) -> list[tuple[int, int, list[tuple[int, int, float]]]]:
+    def _code(self) -> list[tuple[int, int, Sequence[tuple[int, int, float]]]]:
         """For each column: its step, its first argument, and the terms (argument, earlier column, weight)."""
         inner = self._inner
-        terms = list(zip(self._entry_rows.tolist(), inner.indices.tolist(), inner.data.tolist()))
+        terms = tuple(zip(self._entry_rows.tolist(), inner.indices.tolist(), inner.data.tolist()))
         groups = [terms[first:last] for first, last in pairwise(inner.indptr[self._firsts].tolist())]
         return list(zip(self._step.tolist(), self._firsts.tolist(), groups))
-
-    def _by_column(self, outer: Array, rules: Sequence[scalar.Rule]) -> Array:
-        z: list[float] = outer.tolist()
-        results: list[float] = []
-        for step, first, terms in self._code:
-            for row, column, weight in terms:
-                z[row] += weight * results[column]
-            try:
-                results.append(rules[step](z, first))
-            except (ArithmeticError, ValueError):  # NumPy has infinity or NaN for it
-                results.append(scalar.array_rule(self.steps[step].op, self.steps[step].shape[0])(z, first))
-        return np.fromiter(z, float, len(z))
 
     @cached_property
     def _wave_code(self) -> list[tuple[int, slice, slice, slice, Array, Array, Array]]:
@@ -129,68 +101,38 @@ class Recursion:
             )
         return code
 
-    def _by_wave(self, outer: Array, rule: TableRule) -> Array:
-        results = np.empty(self._order.size)
+    def by_column(self, outer: Sequence[Array], rules: Sequence[scalar.Rule]) -> list[Array]:
+        """Run on Python numbers, with a rule for each step."""
+        z: list[float] = self.flat(outer).tolist()
+        results: list[float] = []
+        for step, first, terms in self._code:
+            for row, column, weight in terms:
+                z[row] += weight * results[column]
+            try:
+                results.append(rules[step](z, first))
+            except (ArithmeticError, ValueError):  # NumPy has infinity or NaN for it
+                results.append(scalar.array_rule(self.steps[step].op, self.steps[step].shape[0])(z, first))
+        return self._unsorted(np.fromiter(z, float, len(z)))
+
+    def by_wave(self, outer: Sequence[Array], rule: TableRule) -> list[Array]:
+        """Run on arrays, one level of one step at a time."""
+        arguments, results = self.flat(outer), np.empty(self._order.size)
         for step, columns, own, rows, targets, sources, weights in self._wave_code:
-            z = outer[rows]
+            z = arguments[rows]
             z += np.bincount(targets, weights * results[sources], z.size)
             results[own] = rule(step, columns, z.reshape(-1, self.steps[step].shape[0]).T)
-        return outer
+        return self._unsorted(arguments)
 
     def run(self, outer: Sequence[Array]) -> list[Array]:
-        """Each step's arguments, from the part of them that does not come from the recursion."""
-        if not self._is_narrow:
-            ops = [step.op for step in self.steps]
-            return self._unsorted(
-                self._by_wave(self._flat(outer), lambda k, _, z: ops[k].evaluate(z, 0.0)[0])
-            )
-        rules = [
-            scalar.value_rule(s.op, s.shape[0]) or scalar.array_rule(s.op, s.shape[0]) for s in self.steps
-        ]
-        return self._unsorted(self._by_column(self._flat(outer), rules))
+        """The value of each step's arguments."""
+        if not self.is_narrow:
+            return self.by_wave(outer, lambda step, _, z: self.steps[step].op.evaluate(z, 0.0)[0])
+        ops = [(step.op, step.shape[0]) for step in self.steps]
+        return self.by_column(outer, [scalar.value_rule(*each) or scalar.array_rule(*each) for each in ops])
 
-    def tangents(
-        self, outer: Sequence[Array], found: Sequence[Tables], errors: Sequence[Array]
-    ) -> list[Array]:
-        """The change of each step's arguments along a direction, with each tie settled as it is reached."""
-
-        def settled(step: int, columns: slice, along: Array) -> Array:
-            op, (z, u, slopes) = self.steps[step].op, found[step]
-            slopes = op.settle(z[:, columns], u[columns], slopes[:, columns], along, errors[step][:, columns])
-            return op.push(finite(slopes), along)
-
-        if not self._is_narrow:
-            return self._unsorted(self._by_wave(self._flat(outer), settled))
-        rules, outer = [], list(outer)
-        for number, (step, (z, u, slopes), error) in enumerate(zip(self.steps, found, errors)):
-            op, height = step.op, step.shape[0]
-            if _is_smooth(op):
-                rules.append(scalar.linear_rule(self._listed(number, finite(slopes)), height))
-            elif isinstance(op, Hinge | Where):
-                sides = (op.settle(z, u, slopes, np.full(z.shape, side), error) for side in (-1.0, 0.0, 1.0))
-                below, at, above = (self._listed(number, side) for side in sides)
-                rules.append(scalar.sided_rule(below, at, above, height))
-            elif (
-                isinstance(op, Ranked) and op.rank == 0
-            ):  # a maximum changes as the fastest of its tied pieces
-                is_tied = u - z <= error + error[z.argmax(axis=0), np.arange(u.size)]
-                outer[number] = np.where(is_tied | ~np.isfinite(u), outer[number], -np.inf)
-                rules.append(scalar.largest_rule(height))
-            else:
-                rules.append(self._one_column(number, settled))
-        return self._unsorted(self._by_column(self._flat(outer), rules))
-
-    def _listed(self, step: int, table: Array) -> list[float]:
-        """One step's table, with each entry at the place of its argument."""
-        flat = np.zeros(self._rows.size)
-        self.tables(flat)[step][:] = table
-        return flat[self._rows].tolist()  # type: ignore[no-any-return]
-
-    def _one_column(self, step: int, rule: TableRule) -> scalar.Rule:
+    def for_one_column(self, step: int, rule: TableRule) -> scalar.Rule:
         height, columns = self.steps[step].shape[0], self._column[self._owner]
-        return lambda z, k: rule(
-            step, slice(columns[k], columns[k] + 1), np.array(z[k : k + height])[:, None]
-        ).item()
+        return lambda z, k: rule(step, slice(columns[k], columns[k] + 1), scalar.column(z, k, height)).item()
 
     # Linear sweeps. The results' changes v solve v = L v + source, where L is strictly lower triangular.
 
@@ -216,7 +158,7 @@ class Recursion:
         """The results' changes, or with `transposed` their adjoints. `source` may have several columns."""
         pattern, slots = self._pattern
         weights = np.abs(self._inner.data) if magnitudes else self._inner.data
-        terms = self._flat(slopes)[self._entry_rows] * weights
+        terms = self.flat(slopes)[self._entry_rows] * weights
         system = with_entries(pattern, pattern.data - np.bincount(slots, terms, pattern.nnz))
         system.eliminate_zeros()  # a branch not taken passes nothing on, even from an overflow
         result = np.empty(source.shape)
@@ -229,25 +171,3 @@ class Recursion:
             unit_diagonal=True,
         )
         return result
-
-    @cached_property
-    def _signs(self) -> Array:
-        """Two ways for roundings to fall: all one way, and at random."""
-        random = np.random.default_rng(SIGN_SEED).choice([-1.0, 1.0], self._order.size)
-        return np.column_stack([np.ones(random.size), random])
-
-    def errors(self, found: Sequence[Tables], local: Sequence[Array]) -> Array:
-        """An estimate of the results' rounding errors, when the arguments gain the errors `local`.
-
-        The errors keep their signs on the way. A bound from sizes alone would double at each step of
-        `level - pos(level - capacity)`, and soon call every kink tied.
-        """
-        branches, sources = [], []
-        for step, (z, u, slopes), error in zip(self.steps, found, local):
-            branches.append(finite(step.op.settle(z, u, slopes, z, np.zeros(z.shape))))  # those that gave u
-            sources.append(
-                step.op.push(np.abs(branches[-1]), error) + step.op.curved * EPS * finite(np.abs(u))
-            )
-        source = np.concatenate(sources)
-        spread = np.abs(self.solve(branches, source[:, None] * self._signs, magnitudes=False))
-        return np.maximum(np.maximum(spread[:, 0], spread[:, 1]), source)  # type: ignore[no-any-return]

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lipopt._matrices import Array
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Hinge, Ranked, Where
 from lipopt.expr.ops.round import Euclidean
-from lipopt.expr.ops.smooth import Copy, Divide, Huber, Multiply, Named, Power
+from lipopt.expr.ops.smooth import Copy, Divide, GeneralPower, Huber, Multiply, Named, Power, Shift
 
 Rule = Callable[[list[float], int], float]
 
@@ -66,7 +67,7 @@ def value_rule(op: Columnwise, height: int) -> Rule | None:
     match op:
         case Hinge():
             return _hinge(op)
-        case Ranked(rank=0):
+        case Ranked(rank=0) | Shift():
             return largest_rule(height)
         case Where():
             return _where(op)
@@ -80,6 +81,8 @@ def value_rule(op: Columnwise, height: int) -> Rule | None:
             return lambda z, k: z[k] * z[k]
         case Power(p=p):
             return lambda z, k: math.pow(z[k], p)
+        case GeneralPower(signed=False):
+            return lambda z, k: math.pow(z[k], z[k + 1])
         case Named(name=name) if name in NAMED:
             function = NAMED[name]
             return lambda z, k: function(z[k])
@@ -90,9 +93,13 @@ def value_rule(op: Columnwise, height: int) -> Rule | None:
     return None
 
 
+def column(z: list[float], k: int, height: int) -> Array:
+    return np.array(z[k : k + height])[:, None]
+
+
 def array_rule(op: Columnwise, height: int) -> Rule:
     """The value of any op, through NumPy."""
-    return lambda z, k: op.evaluate(np.array(z[k : k + height])[:, None], 0.0)[0].item()
+    return lambda z, k: op.evaluate(column(z, k, height), 0.0)[0].item()
 
 
 def linear_rule(slopes: Sequence[float], height: int) -> Rule:
@@ -104,9 +111,11 @@ def linear_rule(slopes: Sequence[float], height: int) -> Rule:
     return lambda z, k: sum(map(float.__mul__, slopes[k : k + height], z[k : k + height]))
 
 
-def sided_rule(below: Sequence[float], at: Sequence[float], above: Sequence[float], height: int) -> Rule:
-    """As `linear_rule`, with slopes that depend on the sign of the first argument's change."""
-    if height == 1:
-        return lambda z, k: z[k] * (above[k] if z[k] > 0.0 else below[k])
-    down, level, up = (linear_rule(slopes, height) for slopes in (below, at, above))
-    return lambda z, k: (up if z[k] > 0.0 else down if z[k] < 0.0 else level)(z, k)
+def hinge_rule(below: Sequence[float], above: Sequence[float]) -> Rule:
+    """The change of a hinge, from its slopes when its argument falls and when it rises."""
+    return lambda z, k: z[k] * (above[k] if z[k] > 0.0 else below[k])
+
+
+def where_rule(below: Sequence[float], at: Sequence[float], above: Sequence[float]) -> Rule:
+    """The change of a `where`, from its slopes when its condition falls, stays and rises."""
+    return lambda z, k: z[k + 1 if (above if z[k] > 0.0 else below if z[k] < 0.0 else at)[k + 1] else k + 2]

@@ -61,6 +61,7 @@ class Schedule(NamedTuple):
 
 def uses_of(items: Sequence[Item]) -> list[Use]:
     uses = []
+    kinds: dict[Kind, Kind] = {}  # shared, since a loop has thousands of uses of each
     for number, (op, args, size, node, matrix) in enumerate(items):
         if op is None or isinstance(op, Linear):
             continue
@@ -73,7 +74,8 @@ def uses_of(items: Sequence[Item]) -> list[Use]:
             entries = sum([items[arg].size for arg in args])
             height = entries // op.width(entries, size)
             results = op.results(height)
-        uses.append(Use(number, Kind(op.key(), matrix, height, results), size // results))
+        kind = Kind(op.key(), matrix, height, results)
+        uses.append(Use(number, kinds.setdefault(kind, kind), size // results))
     return uses
 
 

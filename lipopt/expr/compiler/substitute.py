@@ -4,6 +4,7 @@ The rows that want an item's entries are handed down to its arguments, from the 
 work thus follows the size of the result, and an array that is only sliced or scaled is never copied.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -100,7 +101,7 @@ def multiplied_out(
     Their joined entries go to `rows`. `sources` tells where each item that is not multiplied out starts on
     the tape. A row and a column may repeat.
     """
-    waiting: list[list[Terms]] = [[] for _ in items]
+    waiting: defaultdict[int, list[Terms]] = defaultdict(list)
     end = 0
     for number in wanted:
         start, end = end, end + items[number].size
@@ -111,11 +112,11 @@ def multiplied_out(
     found: list[Terms] = []
     offset = np.zeros(rows.size)
     for number in range(len(items) - 1, -1, -1):
-        groups, (op, args, size, node, _) = waiting.pop(), items[number]
+        groups, (op, args, size, node, _) = waiting.pop(number, None), items[number]
+        if groups is None:
+            continue
         if len(groups) > FEW:
             groups = [_joined(groups)]
-        if not groups:
-            continue
         if number in sources:
             found += [_shifted(terms, sources[number]) for terms in groups]
         elif type(op) is Combine:

@@ -1,18 +1,77 @@
 """Settling the ties of a sweep: a direction and the rounding errors go through the steps together."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from lipopt._matrices import EPS, Array, finite
-from lipopt.expr.compiler.recursion import Recursion, Tables
+from lipopt.expr.compiler import scalar
+from lipopt.expr.compiler.recursion import Recursion
 from lipopt.expr.compiler.schedule import DEEP
 from lipopt.expr.compiler.wiring import Step, Sweep, Wiring
+from lipopt.expr.ops.base import Columnwise
+from lipopt.expr.ops.kinks import Hinge, Ranked, Where
+
+SIGN_SEED = 1963
 
 
 def largest(values: Array) -> float:
     """The size of the largest finite entry."""
     return float(finite(np.abs(values)).max())
+
+
+@lru_cache(maxsize=4)
+def _random_signs(count: int) -> Array:
+    return np.random.default_rng(SIGN_SEED).choice([-1.0, 1.0], count)
+
+
+class _Found(NamedTuple):
+    """What the forward sweep found for one step."""
+
+    op: Columnwise
+    z: Array
+    u: Array
+    slopes: Array
+
+    def settled(self, along: Array, error: Array) -> Array:
+        return finite(1.0 * self.op.settle(self.z, self.u, self.slopes, along, error))
+
+
+def _tangents(
+    loop: Recursion, outer: Sequence[Array], found: Sequence[_Found], errors: Sequence[Array]
+) -> list[Array]:
+    """The change of a recursion's arguments along a direction, with each tie settled as it is reached."""
+
+    def pushed(step: int, own: slice, along: Array) -> Array:
+        op, z, u, slopes = found[step]
+        return op.push(
+            finite(op.settle(z[:, own], u[own], slopes[:, own], along, errors[step][:, own])), along
+        )
+
+    def slopes_if(change: float) -> list[float]:
+        tables = [each.settled(np.full(each.z.shape, change), error) for each, error in zip(found, errors)]
+        return loop.flat(tables).tolist()  # type: ignore[no-any-return]
+
+    if not loop.is_narrow:
+        return loop.by_wave(outer, pushed)
+    below, above = slopes_if(-1.0), slopes_if(1.0)
+    rules, outer = [], list(outer)
+    for number, ((op, z, u, _), error) in enumerate(zip(found, errors)):
+        if type(op).settle is Columnwise.settle:
+            rules.append(scalar.linear_rule(above, len(z)))
+        elif isinstance(op, Hinge):
+            rules.append(scalar.hinge_rule(below, above))
+        elif isinstance(op, Where):
+            rules.append(scalar.where_rule(below, slopes_if(0.0), above))
+        elif isinstance(op, Ranked) and op.rank == 0:  # a maximum changes as the fastest of its tied pieces
+            is_tied = u - z <= error + error[z.argmax(axis=0), np.arange(u.size)]
+            outer[number] = np.where(is_tied | ~np.isfinite(u), outer[number], -np.inf)
+            rules.append(scalar.largest_rule(len(z)))
+        else:
+            rules.append(loop.for_one_column(number, pushed))
+    return loop.by_column(outer, rules)
 
 
 class _Settling:
@@ -61,13 +120,41 @@ class _Settling:
     def recursion(self, loop: Recursion) -> None:
         sweep, numbers = self._sweep, loop.numbers
         found = [
-            Tables(sweep.arguments[k], sweep.tape[self._steps[k].results], sweep.slopes[k]) for k in numbers
+            _Found(s.op, sweep.arguments[k], sweep.tape[s.results], sweep.slopes[k])
+            for k, s in zip(numbers, loop.steps)
         ]
-        self._error[loop.results] = loop.errors(found, [self._doubt(k) for k in numbers])
+        outer = [self._along(k).copy() for k in numbers]
+        branches = [
+            each.settled(each.z, np.zeros(each.z.shape)) for each in found
+        ]  # those that gave the values
+        self._follow(loop, branches, outer)
         doubts = [self._doubt(k) for k in numbers]
-        tangents = loop.tangents([self._along(k) for k in numbers], found, doubts)
+        tangents = [self._along(k) for k in numbers]
+        # Most ties pass on the same change whichever way they fall, and the linear sweep is then right.
+        if any(
+            each.op.push(each.settled(along, doubt) - branch, along).any()
+            for each, branch, along, doubt in zip(found, branches, tangents, doubts)
+        ):
+            tangents = _tangents(loop, outer, found, doubts)
         for number, along, doubt in zip(numbers, tangents, doubts):
             self._choose(number, finite(along), doubt)
+
+    def _follow(self, loop: Recursion, slopes: Sequence[Array], outer: Sequence[Array]) -> None:
+        """Carry the direction and the errors through a recursion, on the branches that `slopes` give.
+
+        The errors keep their signs on the way: once all alike, and once at random. A bound from sizes alone
+        would double at each step of `level - pos(level - capacity)`.
+        """
+        changes, errors = [], []
+        for number, step, slope, along in zip(loop.numbers, loop.steps, slopes, outer):
+            own = EPS * finite(self._size[step.results]) if step.op.curved else 0.0
+            changes.append(step.op.push(slope, along))
+            errors.append(step.op.push(np.abs(slope), self._doubt(number)) + own)
+        error = np.concatenate(errors)
+        sources = np.column_stack([np.concatenate(changes), error, error * _random_signs(error.size)])
+        change, alike, mixed = loop.solve(slopes, sources, magnitudes=False).T
+        self._tangent[loop.results] = finite(change)
+        self._error[loop.results] = np.maximum(np.maximum(np.abs(alike), np.abs(mixed)), error)
 
 
 def settle(
