@@ -9,6 +9,7 @@ Inside this module the columns of all the steps are in running order, and the ar
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,18 @@ TABLE_COST = 80
 
 # (step, its columns, their argument table) -> their results
 TableRule = Callable[[int, slice, Array], Array]
+
+
+class _Wave(NamedTuple):
+    """The columns of one step at one level."""
+
+    step: int
+    columns: slice  # of the step's table
+    results: slice
+    arguments: slice
+    targets: Array  # argument `targets[t]` gains `weights[t]` times result `sources[t]`
+    sources: Array
+    weights: Array
 
 
 class Recursion:
@@ -44,12 +57,10 @@ class Recursion:
         self._owner = np.arange(level.size).repeat(heights[self._step])  # the column of each argument
         step, place = self._step[self._owner], np.arange(self._owner.size) - self._firsts[self._owner]
         starts = np.cumsum(heights * widths) - heights * widths
-        self._rows = (
-            starts[step] + place * widths[step] + self._column[self._owner]
-        )  # in our part of the wiring
+        # Where each argument is, in our part of the wiring.
+        self._rows = starts[step] + place * widths[step] + self._column[self._owner]
         self._inner = matrix[self.arguments, self.results][self._rows][:, self._order]
         self._entry_rows = np.arange(self._rows.size).repeat(np.diff(self._inner.indptr))
-        # A wave is a run of columns of one step and one level.
         changes = (np.diff(level[self._order]) != 0) | (np.diff(self._step) != 0)
         self._waves = np.concatenate([[0], np.flatnonzero(changes) + 1, [level.size]])
         costs = [1 if scalar.value_rule(step.op, step.shape[0]) else TABLE_COST for step in self.steps]
@@ -82,32 +93,41 @@ class Recursion:
     # Nonlinear sweeps. Each gets the steps' arguments without the terms in our own results, and adds those.
 
     @cached_property
-    def _code(self) -> list[tuple[int, int, Sequence[tuple[int, int, float]]]]:
-        """For each column: its step, its first argument, and the terms (argument, earlier column, weight)."""
-        inner = self._inner
-        terms = tuple(zip(self._entry_rows.tolist(), inner.indices.tolist(), inner.data.tolist()))
-        groups = [terms[first:last] for first, last in pairwise(inner.indptr[self._firsts].tolist())]
-        return list(zip(self._step.tolist(), self._firsts.tolist(), groups))
+    def _code(self) -> list[tuple[int, int, float, int, int]]:
+        """A line for each term: its argument, the result that it reads (from 1), and its weight.
+
+        A column's last line also has its step and its first argument, and other lines have the step -1. A
+        column with no term gets one that reads result 0, which is zero.
+        """
+        inner, firsts = self._inner, self._firsts[:-1]
+        starts = inner.indptr[self._firsts]
+        empty = starts[1:] == starts[:-1]
+        rows = np.insert(self._entry_rows, starts[1:][empty], firsts[empty])
+        reads, weights = (np.insert(part, starts[1:][empty], 0) for part in (inner.indices + 1, inner.data))
+        steps = np.full(rows.size, -1)
+        steps[starts[1:] + empty.cumsum() - 1] = self._step
+        lines = rows, reads, weights, steps, firsts[self._owner[rows]]
+        return list(zip(*(part.tolist() for part in lines)))
 
     @cached_property
-    def _wave_code(self) -> list[tuple[int, slice, slice, slice, Array, Array, Array]]:
+    def _wave_code(self) -> list[_Wave]:
         inner, code = self._inner, []
         for first, last in pairwise(self._waves.tolist()):
             rows = slice(int(self._firsts[first]), int(self._firsts[last]))
             own, start = slice(inner.indptr[rows.start], inner.indptr[rows.stop]), int(self._column[first])
             terms = self._entry_rows[own] - rows.start, inner.indices[own].astype(np.intp), inner.data[own]
-            code.append(
-                (int(self._step[first]), slice(start, start + last - first), slice(first, last), rows, *terms)
-            )
+            columns = slice(start, start + last - first)
+            code.append(_Wave(int(self._step[first]), columns, slice(first, last), rows, *terms))
         return code
 
     def by_column(self, outer: Sequence[Array], rules: Sequence[scalar.Rule]) -> list[Array]:
         """Run on Python numbers, with a rule for each step."""
         z: list[float] = self.flat(outer).tolist()
-        results: list[float] = []
-        for step, first, terms in self._code:
-            for row, column, weight in terms:
-                z[row] += weight * results[column]
+        results = [0.0]
+        for row, read, weight, step, first in self._code:
+            z[row] += weight * results[read]
+            if step < 0:
+                continue
             try:
                 results.append(rules[step](z, first))
             except (ArithmeticError, ValueError):  # NumPy has infinity or NaN for it
@@ -140,17 +160,12 @@ class Recursion:
     def _pattern(self) -> tuple[Matrix, Array]:
         """The pattern of I - L, and where each entry of the inner wiring falls in it."""
         size = self._order.size
-        keys = np.append(
-            self._inner.indices * np.int64(size) + self._owner[self._entry_rows], np.arange(size) * (size + 1)
-        )
-        distinct, slots = np.unique(keys, return_inverse=True)
+        keys = self._inner.indices * np.int64(size) + self._owner[self._entry_rows]
+        distinct, slots = np.unique(np.append(keys, np.arange(size) * (size + 1)), return_inverse=True)
         columns, rows = np.divmod(distinct, size)
-        arrays = (
-            1.0 * (rows == columns),
-            rows.astype(np.intc),
-            columns.searchsorted(np.arange(size + 1)).astype(np.intc),
-        )
-        return sparse.csc_array(arrays, shape=(size, size)), slots[: self._inner.nnz]
+        starts = columns.searchsorted(np.arange(size + 1))
+        arrays = 1.0 * (rows == columns), rows.astype(np.intc), starts.astype(np.intc)
+        return sparse.csc_array(arrays, shape=(size, size)), slots[: keys.size]
 
     def solve(
         self, slopes: Sequence[Array], source: Array, magnitudes: bool, transposed: bool = False

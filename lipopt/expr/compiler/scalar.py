@@ -16,14 +16,8 @@ from lipopt.expr.ops.smooth import Copy, Divide, GeneralPower, Huber, Multiply, 
 
 Rule = Callable[[list[float], int], float]
 
-NAMED: dict[str, Callable[[float], float]] = {
-    **{
-        name: getattr(math, name)
-        for name in ("exp", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")
-    },
-    "arctan": math.atan,
-    "softplus": lambda a: max(a, 0.0) + math.log1p(math.exp(-abs(a))),
-}
+# The smooth functions that `math` has under the same name.
+IN_MATH = frozenset({"exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf"})
 
 
 def _hinge(op: Hinge) -> Rule:
@@ -83,9 +77,11 @@ def value_rule(op: Columnwise, height: int) -> Rule | None:
             return lambda z, k: math.pow(z[k], p)
         case GeneralPower(signed=False):
             return lambda z, k: math.pow(z[k], z[k + 1])
-        case Named(name=name) if name in NAMED:
-            function = NAMED[name]
+        case Named(name=name) if name in IN_MATH:
+            function = getattr(math, name)
             return lambda z, k: function(z[k])
+        case Named():
+            return lambda z, k: float(op.value(np.array(z[k])))
         case Huber():
             return _huber(op)
         case Euclidean():

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import lipopt as lo
-from lipopt.expr import graph
+from lipopt.expr import build, graph
 from lipopt.expr.compiler.program import Program
+from lipopt.expr.ops.smooth import RULES, Named
 
 T = 60
 RNG = np.random.default_rng(0)
@@ -54,6 +55,7 @@ MODELS = {
     "smooth": looped(smooth),
     "largest of three": looped(lambda s, u, t: np.max(np.stack([0.5 * s + u, -s, 0.3 * s - 1]))),
     "median": looped(lambda s, u, t: np.median(np.stack([s + u, -0.5 * s, u - 1]))),
+    "powers": looped(lambda s, u, t: np.sin((1 + np.abs(s)) ** np.tanh(u) + u)),
     "own function": looped(lambda s, u, t: (WAVE if isinstance(s + u, lo.Expression) else np.sin)(s + u)),
     "small state": looped(lambda s, u, t: np.clip(TURN @ s + u, -1, 1), np.ones(3)),
     "norm": looped(lambda s, u, t: (TURN @ s + u) / np.maximum(np.linalg.norm(s + u), 1), np.ones(3)),
@@ -200,6 +202,14 @@ def test_a_branch_not_taken_may_be_outside_its_domain():
     f = looped(lambda s, u, t: lo.where(s + u > 1, lo.sqrt(s + u), s + u), after=lambda s: s[-1])(x)
     value, gradient = lo.compile(f)(-np.ones(T))
     assert (value, *gradient) == pytest.approx((0.3 - T, *np.ones(T)))
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_each_smooth_function_has_its_own_value_in_a_loop(name):
+    x = state = lo.Variable(value=0.4)
+    for _ in range(T):
+        state = build.elementwise(Named(name), name, (name == "arccosh") + 0.5 + lo.sin(state + x) / 4)
+    assert lo.compile(state)(0.4)[0] == pytest.approx(state.value, rel=1e-12)
 
 
 def test_a_loop_follows_its_parameters_and_survives_pickling():
