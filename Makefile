@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-floors lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/phase_retrieval.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
+
+# The tests again, in an environment of their own with the lowest versions that pyproject.toml allows.
+test-floors:
+	mkdir -p $(VENV)-floors
+	$(PYTHON) .ci/floors.py > $(VENV)-floors/constraints.txt
+	$(MAKE) test VENV=$(VENV)-floors PIP_FLAGS="-c $(VENV)-floors/constraints.txt"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,5 +33,5 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q $(PIP_FLAGS) -e ".[$*]"
 	touch $@

@@ -3,6 +3,7 @@
 from benchmarks.suites.applications import applications, completion, growth
 from benchmarks.suites.applied import constrained, models
 from benchmarks.suites.bridges import pyomo
+from benchmarks.suites.conic import conic
 from benchmarks.suites.overhead import overhead
 from benchmarks.suites.paper import paper, perturbed
 from benchmarks.suites.paths import path
@@ -27,5 +28,6 @@ SUITES = {
         overhead,
         recursions,
         pyomo,
+        conic,
     )
 }

@@ -85,7 +85,8 @@ def named(names, cases, module=cp):
 
 
 CASES = {
-    **named("abs exp pos neg square logistic real imag conj", elementwise),
+    **named("abs exp pos neg square logistic real conj", elementwise),
+    "imag": elementwise(lambda x: cp.imag(x) + cp.imag((1 + 2j) * x)),
     **named("sin cos tan sinh tanh asinh normcdf", elementwise, cp.nlp),
     **named("log log1p sqrt inv_pos entr xexp one_minus_pos loggamma", on_positives),
     **named("max min sum mean ptp prod norm1 norm_inf log_sum_exp sum_squares", reducing),
@@ -197,6 +198,8 @@ def public_atoms():
 @pytest.mark.parametrize("name", CASES | OPERATORS)
 @pytest.mark.parametrize("seed", range(2))
 def test_value_is_cvxpys(name, seed):
+    if name.startswith("quantum") and cp.__version__ == "1.9.3":
+        pytest.skip("this CVXPY gives a relative entropy a wrong value")
     for theirs in (CASES | OPERATORS)[name](Draw(seed)):
         ours, _ = from_cvxpy(theirs)
         assert ours.shape == theirs.shape
