@@ -10,7 +10,8 @@ from scipy import sparse
 import lipopt as lo
 from lipopt._lowering import Lowered
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.ops.smooth import Named
+from lipopt.expr.ops.smooth import RULES, Named
+from lipopt.interop.cvxpy._domains import _fenced, _floored
 from lipopt.interop.cvxpy._elementwise import rel_entr, x_log_x
 from lipopt.local.convexity import is_convex
 from lipopt.local.convexity.rules import PROFILES
@@ -84,6 +85,7 @@ CONVEX = {
     "singular values": (FREE, lambda x: [2, 1, 0] @ lo.svdvals(lo.diag(x) + 1)),
     "entropy": (FREE, lambda x: lo.sum(x_log_x(x) + x * lo.log(x / 3) + 2 * lo.log(1 - x) * (1 - x))),
     "relative entropy": (FREE, lambda x: [1, 2] @ rel_entr(x[:2], lo.sqrt(x[2])) + rel_entr(x[0], 1 - x[1])),
+    "guards of the bridge": (FREE, lambda x: x[0] ** 2 / _fenced(x[1]) + rel_entr(_floored(x[2]), x[1])),
     "stock": (FREE, lambda x: stock(x, lo.pos)[0]),
     "last stock": (FREE, lambda x: stock(x, lo.pos)[1] ** 2),
 }
@@ -180,7 +182,7 @@ def test_large_quadratics(cross):
     assert proved(lo.quad_form(y, root @ root.T + 1e-3 * (2 - cross) * np.eye(300)), y) == (cross < 2)
 
 
-@pytest.mark.parametrize("name", PROFILES)
+@pytest.mark.parametrize("name", sorted(PROFILES.keys() & RULES.keys()))
 def test_profiles_agree_with_differences(name):
     profile = PROFILES[name]
     z = np.linspace(max(profile.floor + 0.01, -3), 3, 400)

@@ -238,13 +238,14 @@ class Judge:
         return direction if cost @ change @ moved < -SLOPE else None
 
     def _confirmed(self, x, direction):
-        """A point along the direction that is feasible and clearly lower."""
+        """The best feasible point along the direction, if it is clearly lower than `x`."""
         value = self.score(x)[0]
+        best, found = value - GAIN * (1 + abs(value)), None
         for step in STEPS if direction is not None else ():
             there, violations = self.score(x + step * direction)
-            if violations.max() <= 2 * NEAR and there < value - GAIN * (1 + abs(value)):
-                return x + step * direction
-        return None
+            if violations.max() <= 2 * NEAR and there < best:
+                best, found = there, x + step * direction
+        return found
 
     def descent(self, x):
         """A better point along a feasible direction of descent from the feasible `x`, or None."""

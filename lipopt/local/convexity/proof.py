@@ -56,8 +56,8 @@ class _Proof:
         ranges = self.ranges
         self.wanted[:, rows] &= self.row_varies[rows]
         stored, needed = ranges.entries(rows), self.needed.ravel()
-        for wanted, places in zip(self.wanted, ranges.places):
-            needed[places[stored][wanted[ranges.row_of[stored]]]] = True
+        convex, concave = self.wanted.take(ranges.row_of[stored], axis=1)
+        needed[ranges.places[CONVEX][stored][convex]] = needed[ranges.places[CONCAVE][stored][concave]] = True
 
     def _through_step(self, step: Step, facts: Facts) -> bool:
         """Pass the demands on a step's results to its arguments, or say that it cannot meet them."""
@@ -69,8 +69,9 @@ class _Proof:
             return False
         wanted = self.wanted[:, step.arguments].reshape(2, *step.shape)
         wanted |= demands
-        wanted[CONCAVE] |= facts.floored
-        wanted[CONVEX] |= facts.capped
+        if facts.floored is not False or facts.capped is not False:
+            wanted[CONCAVE] |= facts.floored
+            wanted[CONVEX] |= facts.capped
         self._through_wiring(step.arguments)
         return True
 

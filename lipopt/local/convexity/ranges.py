@@ -48,16 +48,17 @@ class Ranges:
         """Where the wiring stores these rows."""
         return slice(self.matrix.indptr[rows.start], self.matrix.indptr[rows.stop])
 
-    def _read(self, rows: slice) -> Array:
+    def _read(self, rows: slice) -> tuple[Array, Array]:
+        """Bound these rows. A sum that is NaN is no bound."""
         stored = self.entries(rows)
         owners, weights, ends = self.row_of[stored] - rows.start, self.matrix.data[stored], self.tape.ravel()
-        for side, (places, widen, widest) in enumerate(zip(self.places, (np.fmax, np.fmin), (-INF, INF))):
-            sums = np.bincount(owners, weights * ends[places[stored]], rows.stop - rows.start)
-            widen(sums + self.offset[rows], widest, out=self.rows[side, rows])  # NaN is no bound
-        return self.rows[:, rows]
+        offset, (lows, highs) = self.offset[rows], self.places
+        low = np.bincount(owners, weights * ends.take(lows[stored]), offset.size) + offset
+        high = np.bincount(owners, weights * ends.take(highs[stored]), offset.size) + offset
+        return np.fmax(low, -INF, out=self.rows[0, rows]), np.fmin(high, INF, out=self.rows[1, rows])
 
     def _advance(self, step: Step) -> Facts:
-        low, high = self._read(step.arguments).reshape(2, *step.shape)
+        low, high = (ends.reshape(step.shape) for ends in self._read(step.arguments))
         facts = self._composed(step, facts_of(step.op, low, high), low, high)
         results = self.tape[:, step.results].reshape(2, -1, step.shape[1])
         np.fmax(facts.low, -INF, out=results[0])
@@ -91,9 +92,9 @@ class Ranges:
     def _raised(self, step: Step, facts: Facts, p: Array | float, low: Array) -> Facts:
         """The root of a sum of powers is a norm, and the power of a sum of roots is a mean."""
         base = slice(step.arguments.start, step.arguments.start + step.shape[1])
-        if np.any(p < 1) and self.order.any():
+        if np.count_nonzero(p < 1) and self.order.any():
             facts = facts._replace(convex=facts.convex | (p * self._order(base) >= 1 - ROUNDING))
-        if np.any(p > 1) and self.degree.min() < 1:
+        if np.count_nonzero(p > 1) and self.degree.min() < 1:
             mean = (p > 0) & (p * self._degree(base) <= 1 + ROUNDING)
             facts = facts._replace(concave=facts.concave | mean)
         self.order[step.results] = np.where((p > 1) & (facts.low >= 0), p, 0.0)

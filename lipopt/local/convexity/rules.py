@@ -64,6 +64,8 @@ PROFILES = {
     "log1p": Profile(-INF, NOWHERE, EVERYWHERE, floor=-1.0),
     "log_ndtr": Profile(-INF, NOWHERE, EVERYWHERE),
     "xlogx": Profile(1 / np.e, EVERYWHERE, NOWHERE, floor=0.0),
+    # The CVXPY bridge's guards are z itself for z >= 0. Below that, one is NaN and the other is infeasible.
+    **dict.fromkeys(("positive", "floored"), Profile(-INF, EVERYWHERE, EVERYWHERE, floor=0.0)),
 }
 
 
@@ -74,15 +76,22 @@ def own_name(op: Columnwise) -> str:
     return op.name if isinstance(op, Named) else ""
 
 
+def _within(interval: tuple[float, float], low: Array, high: Array) -> Flags:
+    if interval in (EVERYWHERE, NOWHERE):
+        return interval == EVERYWHERE
+    return (low >= interval[0]) & (high <= interval[1])
+
+
 def _profiled(op: Unary, profile: Profile, low: Array, high: Array) -> Facts:
     floored: Flags = False
     if profile.floor > -INF:
         floored, low = low <= profile.floor, np.maximum(low, profile.floor)
-    least = op.value(np.minimum(np.maximum(low, profile.bottom), high))
-    most = op.value(high) if profile.bottom == -INF else np.maximum(op.value(low), op.value(high))
+    least, most = op.value(low), op.value(high)
+    if profile.bottom > -INF:
+        least, most = op.value(np.minimum(np.maximum(low, profile.bottom), high)), np.maximum(least, most)
     if own_name(op) == "exp":  # its logarithm may be taken: overflow and underflow must not narrow the range
         least, most = np.minimum(least, LARGEST), np.maximum(most, SMALLEST)
-    convex, concave = ((low >= start) & (high <= end) for start, end in (profile.convex, profile.concave))
+    convex, concave = _within(profile.convex, low, high), _within(profile.concave, low, high)
     return Facts(least, most, convex, concave, True, high > profile.bottom, low < profile.bottom, floored)
 
 
@@ -163,9 +172,8 @@ def _divide(low: Array, high: Array) -> Facts:
 def _hinge(op: Hinge, low: Array, high: Array) -> Facts:
     if op.left > 0 or op.right < 0:
         return Facts(convex=True)
-    above, below = np.maximum(high, 0.0), np.minimum(low, 0.0)
-    least = op.right * np.maximum(low, 0.0) + op.left * np.minimum(high, 0.0)
-    up, down = (op.right * above if op.right else 0.0), (op.left * below if op.left else 0.0)
+    least = np.fmax(np.fmax(op.right * low, op.left * high), 0.0)  # these pass over zero times infinity
+    up, down = np.fmax(op.right * high, 0.0), np.fmax(op.left * low, 0.0)
     return Facts(least, np.maximum(up, down), True, (low >= 0) | (high <= 0), True, up > 0, down > 0)
 
 
