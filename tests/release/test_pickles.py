@@ -123,6 +123,27 @@ def test_every_portable_class_is_found_by_its_name():
     assert not [kind for kind in kinds if _address(kind) is None]
 
 
+def test_an_old_variable_and_parameter_go_into_a_new_model():
+    problem = pickle.loads(pickles_in(RELEASES[0])["problem/solved.4"])
+    [x], [b] = problem.variables(), problem.parameters()
+    result = lo.Problem(lo.Minimize(lo.norm1(x.T[::-1] - 3 * b))).solve()
+    assert result.success
+    assert x.value == pytest.approx([5, -3, 5], abs=1e-6)
+
+
+def test_what_the_language_has_gained_since_pickles_by_name_too():
+    z, x = lo.Variable(2, complex=True, value=[1 + 2j, -1j]), lo.Variable(2, value=[0.5, 2])
+    M = lo.diag(x) + np.array([[2, 1], [0.5, 3]])
+    terms = [abs(z * x), lo.sort(x)[0], lo.cummax(x), lo.solve(M, x), lo.log_det(M @ M.T), lo.svdvals(M)]
+    formula = sum(map(lo.sum, terms)) + lo.spectral_radius(M)
+    data = pickle.dumps((lo.compile(formula), formula.subdifferential(x, 0.1), z))
+    assert {module for module, _ in our_names_in([data])} == {"lipopt"}
+    oracle, found, restored = pickle.loads(data)
+    assert oracle([1, 0, 2, -1, 0.5, 2])[0] == pytest.approx(formula.value)
+    assert found.contains(formula.subgradient(x))
+    assert restored.value.tolist() == [1 + 2j, -1j]
+
+
 def test_a_pickled_set_keeps_the_parameters_that_it_was_made_with():
     x, radius = lo.Variable(3, value=0), lo.Parameter(value=2)
     found = (radius * lo.norm2(x)).subdifferential(x)

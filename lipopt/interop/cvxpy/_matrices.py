@@ -7,7 +7,7 @@ import numpy as np
 
 import lipopt as lo
 from lipopt.interop.cvxpy._elementwise import x_log_x
-from lipopt.interop.cvxpy._matrix_functions import trace_x_log_y
+from lipopt.interop.cvxpy._entropy import trace_x_log_y
 from lipopt.interop.cvxpy._sparse import is_complex
 
 

@@ -1,4 +1,4 @@
-"""Functions of matrices that no atom expresses, in the form that `lo.function` takes.
+"""Functions of matrices that the CVXPY bridge gave to `lo.function`, before atoms expressed them.
 
 Each returns its value and its gradients. Outside its domain the value is NaN.
 """
@@ -19,14 +19,14 @@ def _with_eigenvalues(vectors: Array, values: Array) -> Array:
     return (vectors * values) @ vectors.T
 
 
-def log_det(A: Array) -> tuple[Any, ...]:
+def old_log_det(A: Array) -> tuple[Any, ...]:
     values, vectors = np.linalg.eigh(A)
     if values[0] <= 0:
         return _outside(A)
     return np.log(values).sum(), _with_eigenvalues(vectors, 1 / values)
 
 
-def matrix_frac(X: Array, P: Array) -> tuple[Any, ...]:
+def old_matrix_frac(X: Array, P: Array) -> tuple[Any, ...]:
     try:
         solved = linalg.cho_solve(linalg.cho_factor(P), X)
     except linalg.LinAlgError:
@@ -34,31 +34,20 @@ def matrix_frac(X: Array, P: Array) -> tuple[Any, ...]:
     return np.vdot(X, solved), 2 * solved, -solved @ solved.T
 
 
-def von_neumann_entr(A: Array) -> tuple[Any, ...]:
+def old_von_neumann_entr(A: Array) -> tuple[Any, ...]:
     values, vectors = np.linalg.eigh(A)
     if values[0] <= 0:
         return _outside(A)
     return -values @ np.log(values), _with_eigenvalues(vectors, -1 - np.log(values))
 
 
-def trace_x_log_y(X: Array, Y: Array) -> tuple[Any, ...]:
-    """The gradient in Y is the Daleckii-Krein formula, with the divided differences of log."""
-    values, vectors = np.linalg.eigh(Y)
-    if values[0] <= 0:
-        return _outside(X, Y)
-    logarithm = _with_eigenvalues(vectors, np.log(values))
-    gaps = (values[:, None] - values) / values
-    differences = np.divide(np.log1p(gaps), gaps, out=np.ones_like(gaps), where=gaps != 0) / values
-    return np.vdot(X, logarithm), logarithm, vectors @ (differences * (vectors.T @ X @ vectors)) @ vectors.T
-
-
-def lambda_sum_largest(A: Array, count: float) -> tuple[Any, ...]:
+def old_lambda_sum_largest(A: Array, count: float) -> tuple[Any, ...]:
     values, vectors = np.linalg.eigh(A)
     weights = np.clip(count - np.arange(len(A))[::-1], 0, 1)
     return weights @ values, _with_eigenvalues(vectors, weights), 0.0
 
 
-def gen_lambda_max(A: Array, B: Array) -> tuple[Any, ...]:
+def old_gen_lambda_max(A: Array, B: Array) -> tuple[Any, ...]:
     try:
         values, vectors = linalg.eigh(A, B)
     except linalg.LinAlgError:
@@ -67,7 +56,7 @@ def gen_lambda_max(A: Array, B: Array) -> tuple[Any, ...]:
     return values[-1], gradient, -values[-1] * gradient
 
 
-def pf_eigenvalue(X: Array) -> tuple[Any, ...]:
+def old_pf_eigenvalue(X: Array) -> tuple[Any, ...]:
     """The spectral radius. It has a gradient where its eigenvalue is simple, as for a positive matrix."""
     values, left, right = linalg.eig(X, left=True)
     top = np.argmax(np.abs(values))
@@ -75,3 +64,13 @@ def pf_eigenvalue(X: Array) -> tuple[Any, ...]:
     with np.errstate(all="ignore"):
         gradient = np.exp(-1j * np.angle(values[top])) * np.outer(u, v) / (u @ v)
     return np.abs(values[top]), gradient.real
+
+
+BY_OLD_NAME = {
+    "log_det": old_log_det,
+    "matrix_frac": old_matrix_frac,
+    "von_neumann_entr": old_von_neumann_entr,
+    "lambda_sum_largest": old_lambda_sum_largest,
+    "gen_lambda_max": old_gen_lambda_max,
+    "pf_eigenvalue": old_pf_eigenvalue,
+}

@@ -1,50 +1,21 @@
-"""All that the pickles of release 0.1.0 need. They name private modules, by the paths of that time."""
+"""The compiled program that an old subdifferential holds, read back into a formula."""
 
-import functools
-import sys
-import types
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from lipopt._pickling import _find
-from lipopt.expr import packing
-from lipopt.expr.expression import unpack_expression
-from lipopt.expr.node import AFFINE, KINKED, PARAMETRIC, ConstantNode, Label, NamedNode, Node, VariableNode
+from lipopt.expr.node import AFFINE, KINKED, PARAMETRIC, ConstantNode, NamedNode, Node, VariableNode
 from lipopt.expr.ops.linear import MatrixProduct, RunningSum, SparseMap, Window
 from lipopt.expr.subdifferential.probe import Probe
 
-# A name that one of these no longer has is looked for in REPLACED, and then wherever it has moved to.
-MODULES = """
-    _errors problem solvers.result solvers.run interop.sympy
-    expr.build expr.comparisons expr.expression expr.gather expr.graph expr.leaves expr.oracle expr.program
-    expr.atoms.elementwise expr.atoms.linear expr.atoms.reductions expr.atoms.smooth expr.atoms.spectral
-    expr.atoms.user expr.ops.kinks expr.ops.linear expr.ops.products expr.ops.round expr.ops.smooth
-    expr.subdifferential.probing expr.subdifferential.sets
-""".split()  # noqa: SIM905
 
-
-class _Reference(int):
-    """In a label, the number of an earlier node."""
-
-
-def _unpack_one(packed: packing.Packed) -> Node:
-    def renewed(record: Any) -> Any:
-        if isinstance(record, Node) or (label := record[-1]) is None:
-            return record
-        places = [place for place, item in enumerate(label.operands) if isinstance(item, _Reference)]
-        return *record[:-1], (*label, places)
-
-    return unpack_expression((list(map(renewed, packed[0])), packed[1]))
-
-
-class _Record:
+class Record:
     """Any part of a compiled program: the fields of a named tuple, or the attributes of an object."""
 
     fields: tuple[Any, ...]
 
-    def __new__(cls, *fields: Any) -> "_Record":
+    def __new__(cls, *fields: Any) -> "Record":
         record = super().__new__(cls)
         record.fields = fields
         return record
@@ -89,32 +60,7 @@ def _graph_of(program: Any) -> tuple[Node, VariableNode]:
     return _affine(program.wiring, program.wiring.outputs, tape), x
 
 
-class _Probe(Probe):
+class OldProbe(Probe):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__class__ = Probe  # type: ignore[assignment]
         Probe.__init__(self, *_graph_of(state["_program"]), state["_x"], state["_radii"])
-
-
-REPLACED: dict[str, dict[str, Any]] = {
-    "expr.expression": {"Label": Label},
-    "expr.graph": {"unpack_one": _unpack_one, "_Reference": _Reference},
-    "expr.program": dict.fromkeys(("Program", "Step", "Wiring"), _Record),
-    "expr.gather": dict.fromkeys(("Gather", "_Bands", "_Segments"), _Record),
-    "expr.subdifferential.probing": {"Probe": _Probe},
-}
-
-
-def _moved(module: str, name: str) -> Any:
-    if name.startswith("__"):  # Python's own questions, such as whether the module is a package
-        raise AttributeError(name)
-    found = REPLACED.get(module, {}).get(name) or vars(sys.modules["lipopt"]).get(name)
-    return found or _find("lipopt", name)
-
-
-def install() -> None:
-    """Let pickle import each old module, and find each old name in it. Call this when all else is loaded."""
-    for module in MODULES:
-        path = f"lipopt.{module}"
-        vars(sys.modules.setdefault(path, types.ModuleType(path)))["__getattr__"] = functools.partial(
-            _moved, module
-        )
