@@ -7,6 +7,7 @@ from benchmarks.suites.conic import conic
 from benchmarks.suites.overhead import overhead
 from benchmarks.suites.paper import paper, perturbed
 from benchmarks.suites.paths import path
+from benchmarks.suites.plain import plain
 from benchmarks.suites.recursions import recursions
 from benchmarks.suites.scaling import million, scaling
 from benchmarks.suites.threads import threads
@@ -29,5 +30,6 @@ SUITES = {
         recursions,
         pyomo,
         conic,
+        plain,
     )
 }

@@ -12,7 +12,7 @@ import pytest
 import scipy.linalg
 from numpy import zeros
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse, spatial, special, stats
+from scipy import optimize, signal, sparse, spatial, special, stats
 from scipy.interpolate import CubicSpline, interp1d
 from scipy.optimize import OptimizeWarning
 from scipy.spatial.distance import cdist, cityblock, pdist, squareform
@@ -83,6 +83,15 @@ def masks(x):
     kept[kept < 0] = 0
     kept[r > 1] = 2 * r[r > 1] - 1
     return kept.sum() + (r[r < 0] ** 2).sum() + np.sum(r[B > 0])
+
+
+@case
+def masked_data(x):
+    model, early = np.zeros_like(T), x[0] > T
+    model[early] = x[1] * T[early]
+    model[~early] = x[1] * x[0] + x[2] * (T[~early] - x[0])
+    np.clip(model, -1, 1, out=model)
+    return model
 
 
 @case
@@ -252,6 +261,9 @@ CASES |= {
     "special": lambda x: special.logsumexp(A @ x) + special.softmax(x)[0],
     "interp1d": lambda x: CURVE(x) + LINE(x[0]) + SPLINE(x),
     "normal": lambda x: -stats.norm.logpdf(B, x[0], 1 + x[1] ** 2).sum() + stats.norm.pdf(x[2]),
+    "filters": lambda x: abs(signal.freqz(x, worN=5, fs=8)[1]),
+    "filtered_sum": lambda x: sum(r**2 for r in A @ x if r > 0) + np.count_nonzero(A @ x > 1),
+    "polynomial": lambda x: abs(np.polynomial.polynomial.polyval(T, x)).max(),
     "method": Plant().loss,
     "instance": Plant(),
     "partial": functools.partial(lambda scale, x: scale * max(x[0], 0), 2),

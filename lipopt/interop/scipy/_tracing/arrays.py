@@ -1,5 +1,6 @@
 """The stand-in for an ndarray or a float. Unlike an expression it can be assigned to, and has views."""
 
+import math
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -16,7 +17,12 @@ from lipopt.interop.scipy._tracing.session import Untraceable, session
 
 STRIDE = 2**32  # an entry's address is its piece's number times this, plus its place in the piece
 _MARK_BITS = 30
-_LINEAR = {np.add: operator.add, np.subtract: operator.sub}
+_ARITHMETIC: dict[Any, Callable[[Any, Any], Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+}
 _VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes")
 
 
@@ -29,11 +35,12 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
-        result = call(ufunc if method == "__call__" else getattr(ufunc, method), *inputs, **options)
-        if out is None or not isinstance(out, Array) or not out.shape:  # `a += b` then rebinds the name
-            return result
-        out[...] = result
-        return out
+        is_simple = ufunc in _ARITHMETIC and method == "__call__" and not options
+        if is_simple and (out is None or out is inputs[0]):
+            result = _arithmetic(ufunc, *inputs)
+            if result is not NotImplemented:
+                return result
+        return call(ufunc if method == "__call__" else getattr(ufunc, method), *inputs, out=out, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         return call(function, *args, **options)
@@ -274,12 +281,14 @@ class Array(StandIn):
         return holder
 
     def __rmul__(self, other: Any) -> Any:
-        return call(np.matmul if sparse.isspmatrix(other) else np.multiply, other, self)
+        return self.__array_ufunc__(
+            np.matmul if sparse.isspmatrix(other) else np.multiply, "__call__", other, self
+        )
 
 
 def _checked(key: Any) -> Any:
     if any(isinstance(part, FORMULAS) for part in (key if isinstance(key, tuple) else [key])):
-        raise Untraceable("The index depends on x. Use np.where, np.sort, np.min or np.interp instead.")
+        formulas.refuse_index()
     return key
 
 
@@ -302,16 +311,44 @@ def _marked(function: Any, args: Any, content: Any) -> Array:
         return Array(content)
     if any(isinstance(unwrapped(arg), Step) for arg in args):
         return Array(content, _scrambled(function, *marks))
-    if function in _LINEAR:
-        result = Array(content, _LINEAR[function](*marks))
-        result.summands = args[0], (function, args[1])
-        return result
+    if function in _ARITHMETIC:
+        return _combined(function, args, marks, content)
     if function in formulas.COMPARISONS[:4]:
         return Array(content, (marks[0] - marks[1]) * (-1 if function in (np.less, np.less_equal) else 1))
-    is_multiple = function is np.multiply and not (marks[0].imag and marks[1].imag)
-    if is_multiple or function is np.negative or (function is np.divide and marks[1] and not marks[1].imag):
-        return Array(content, complex(function(*marks)))
-    return Array(content, _scrambled(function, *marks))
+    return Array(content, -marks[0] if function is np.negative else _scrambled(function, *marks))
+
+
+def _combined(function: Any, args: Any, marks: Any, content: Any) -> Array:
+    a, b = marks
+    if function is np.add or function is np.subtract:
+        result = Array(content, _ARITHMETIC[function](a, b))
+        result.summands = args[0], (function, args[1])
+        return result
+    is_multiple = not (a.imag and b.imag) if function is np.multiply else b and not b.imag
+    return Array(content, _ARITHMETIC[function](a, b) if is_multiple else _scrambled(function, a, b))
+
+
+def _plain_scalar(item: Any) -> tuple[Any, Any]:
+    """The content and the mark of a finite number or a scalar expression, and else a pair of None."""
+    if type(item) is Array:
+        if (
+            item._storage is None
+            and isinstance(content := item._content, lo.Expression)
+            and not content.shape
+        ):
+            return content, item.mark
+    elif isinstance(item, float | int) and math.isfinite(item):
+        return float(item), item
+    return None, None
+
+
+def _arithmetic(function: Any, *args: Any) -> Any:
+    """A short cut past `call`, since a time loop does little else."""
+    (a, first), (b, second) = map(_plain_scalar, args)
+    if a is None or b is None or (type(a) is float and type(b) is float):
+        return NotImplemented
+    session().count()
+    return _combined(function, args, (first, second), _ARITHMETIC[function](a, b))
 
 
 def wrapped(item: Any) -> Any:
@@ -357,8 +394,11 @@ def is_labelled(item: Any) -> bool:
     return hasattr(type(item), "iloc")
 
 
-def call(function: Any, *args: Any, **options: Any) -> Any:
-    """NumPy's `function` of stand-ins and data."""
+def call(function: Any, *args: Any, out: Any = None, **options: Any) -> Any:
+    """NumPy's `function` of stand-ins and data. `a += b` rebinds `a`, unless it is a stand-in array."""
+    if isinstance(out, Array) and out.shape:
+        out[...] = call(function, *args, **options)
+        return out
     if any(map(is_labelled, args)):
         return session().call_labelled(function, args, options)
     session().count()
@@ -370,6 +410,8 @@ def call(function: Any, *args: Any, **options: Any) -> Any:
     result = formulas.apply(function, *contents, **{k: mapped(unwrapped, v) for k, v in options.items()})
     if isinstance(result, lo.Expression | Step) and not options and not result.shape:
         return _marked(function, args, result)
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        result = lo.as_expression(result)
     if isinstance(result, tuple | list):
         return getattr(result, "_make", type(result))(map(wrapped, result))
     return wrapped(fillable(result))

@@ -70,7 +70,7 @@ def explore(region: Callable[[], Any], changed: Iterable[Any] = ()) -> Any:
             outcome += map(state.read, places)
         for depth in reversed(range(given, len(way.asked))):
             _restore(places, before)
-            outcome = _merged(way.asked[depth], outcome, follow([*turns[:depth], False]), [None, *before])
+            outcome = _merged(way.asked[depth], outcome, follow([*turns[:depth], False]))
         return outcome
 
     try:
@@ -87,25 +87,23 @@ def _restore(places: list[Any], values: list[Any]) -> None:
             state.write(place, value)
 
 
-def _merged(condition: Array, yes: Any, no: Any, before: Any = None) -> Any:
-    """`yes` where the condition holds and `no` elsewhere. Both came from `before`, if that is known."""
+def _merged(condition: Array, yes: Any, no: Any) -> Any:
+    """`yes` where the condition holds, and `no` elsewhere."""
     if yes is no or no is None or no is _RAISED or no is state.UNSET:
         return yes
     if yes is None or yes is _RAISED or yes is state.UNSET:
         return no
     if isinstance(yes, dict) and isinstance(no, dict):
-        earlier = before if isinstance(before, dict) else {}
-        return {key: _merged(condition, yes.get(key), no.get(key), earlier.get(key)) for key in yes | no}
+        return {key: _merged(condition, yes.get(key), no.get(key)) for key in yes | no}
     if isinstance(yes, list | tuple) and isinstance(no, list | tuple):
         if len(yes) != len(no):
-            raise Untraceable("A list's length depends on x. Append on both sides of the `if`: 0, say.")
-        earlier_items = [*(before if isinstance(before, list | tuple) else ()), *[None] * len(yes)]
-        entries = (a if a is b else _merged(condition, a, b, c) for a, b, c in zip(yes, no, earlier_items))
+            raise Untraceable("A list's length depends on x. Append on both sides of `if`, 0 if need be.")
+        entries = (a if a is b else _merged(condition, a, b) for a, b in zip(yes, no))
         return getattr(yes, "_make", type(yes))(entries)
     if mark_of(yes) is not None and mark_of(no) is not None:
-        return _merged_scalars(condition, yes, no, before)
+        return _merged_scalars(condition, yes, no)
     if isinstance(yes, Array) and isinstance(no, Array) and yes.shape == no.shape:
-        return _merged_arrays(condition, yes, no, before)
+        return _merged_arrays(condition, yes, no)
     if all(isinstance(side, StandIn | np.ndarray | np.generic | float | int) for side in (yes, no)):
         return call(np.where, condition, yes, no)
     if yes != no:
@@ -113,38 +111,45 @@ def _merged(condition: Array, yes: Any, no: Any, before: Any = None) -> Any:
     return yes
 
 
-def _merged_arrays(condition: Array, yes: Array, no: Array, before: Any) -> Array:
+def _merged_arrays(condition: Array, yes: Array, no: Array) -> Array:
     differing, result = yes.differs(no), yes.copy()
     if differing.sum() > MAX_WAYS:
         result[differing] = call(np.where, condition, yes[differing], no[differing])
-        return result
-    known = isinstance(before, Array) and before.shape == yes.shape
-    for place in zip(*np.nonzero(differing)):
-        result[place] = _merged(condition, yes[place], no[place], before[place] if known else None)
+    else:
+        for place in zip(*np.nonzero(differing)):
+            result[place] = _merged(condition, yes[place], no[place])
     return result
 
 
-def _added(total: Any, before: Any) -> Any:
-    """What was added to `before` to make `total`, if it was made so."""
+def _partial_sums(total: Any) -> dict[complex, tuple[Array, list[Any]]]:
+    """By mark, the latest few scalars that were added to on the way to `total`, and what was added."""
+    found: dict[complex, tuple[Array, list[Any]]] = {}
     terms: list[Any] = []
-    while total is not before:
-        if not isinstance(total, Array) or total.summands is None or len(terms) == MAX_SUMMANDS:
-            return None
-        total, term = total.summands
-        terms.append(term)
-    added: Any = 0.0
-    for function, operand in terms:
-        added = function(added, operand)
-    return added
+    while isinstance(total, Array) and len(terms) < MAX_SUMMANDS:
+        found.setdefault(total.mark, (total, terms))
+        if total.summands is None:
+            break
+        total, terms = total.summands[0], [*terms, total.summands[1]]
+    return found
 
 
-def _merged_scalars(condition: Array, yes: Any, no: Any, before: Any) -> Any:
+def _sum(terms: list[Any]) -> Any:
+    signed = [operand if function is np.add else -operand for function, operand in terms]
+    return sum(signed[1:], signed[0]) if signed else 0.0
+
+
+def _merged_scalars(condition: Array, yes: Any, no: Any) -> Any:
+    """What the two sides share stays outside, so that a running total does not nest a level for each term."""
     if mark_of(yes) == mark_of(no):
         return yes
-    if isinstance(before, Array):  # a running total stays a sum, and does not nest one level for each term
-        first, second = _added(yes, before), _added(no, before)
-        if first is not None and second is not None:
-            return before + _merged_scalars(condition, first, second, None)
+    others = _partial_sums(no)
+    for mark, (shared, terms) in _partial_sums(yes).items():
+        if mark in others:
+            return shared + _chosen(condition, _sum(terms), _sum(others[mark][1]))
+    return _chosen(condition, yes, no)
+
+
+def _chosen(condition: Array, yes: Any, no: Any) -> Any:
     if slope := _crossing(condition, yes, no):
         return call(np.maximum if slope > 0 else np.minimum, yes, no)
     return call(np.where, condition, yes, no)

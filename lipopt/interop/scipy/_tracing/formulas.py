@@ -5,7 +5,7 @@ entries, and the entries that a comparison selects.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -76,6 +76,10 @@ FORMULAS = (lo.Expression, Step, Gapped, Selected)
 
 def _selection_error() -> Untraceable:
     return Untraceable("The length of a[condition] depends on x. Use np.where(condition, a, 0).")
+
+
+def refuse_index(*args: Any, **options: Any) -> NoReturn:
+    raise Untraceable("An index depends on x. Take the values with np.where, np.sort, np.min or np.interp.")
 
 
 def _finite(item: Any) -> Any:
@@ -298,6 +302,10 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.any: _quantified(lo.max),
     np.all: _quantified(lo.min),
     np.where: _where,
+    np.count_nonzero: lambda a, axis=None: np.sum(plain(_truth(a)), axis=axis),
+    **dict.fromkeys(
+        (np.argmin, np.argmax, np.argsort, np.nonzero, np.searchsorted, np.digitize), refuse_index
+    ),
 }
 
 

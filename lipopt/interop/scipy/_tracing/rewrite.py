@@ -17,7 +17,7 @@ from functools import lru_cache
 from types import CodeType, FunctionType
 from typing import Any
 
-CALLEE, EXPLORE, REGION = "_lipopt_callee", "_lipopt_explore", "_lipopt_region"
+CALLEE, EXPLORE, INDEX, REGION = (f"_lipopt_{name}" for name in ("callee", "explore", "index", "region"))
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 # Code that holds one of these cannot move into a function of its own.
@@ -72,6 +72,13 @@ class _ContinueToReturn(ast.NodeTransformer):
         return node if isinstance(node, (ast.For, ast.While, *_FUNCTIONS)) else self.generic_visit(node)
 
 
+def _filter_to_zeros(terms: ast.expr) -> None:
+    """`sum(a for ... if c)` is `sum(a if c else 0 for ...)`, whose length does not depend on x."""
+    if isinstance(terms, ast.GeneratorExp | ast.ListComp):
+        while conditions := terms.generators[-1].ifs:
+            terms.elt = ast.copy_location(ast.IfExp(conditions.pop(), terms.elt, ast.Constant(0)), terms.elt)
+
+
 def _parsed(text: str, where: ast.AST) -> list[Any]:
     statements = ast.parse(text).body
     for node in (node for statement in statements for node in ast.walk(statement)):
@@ -119,7 +126,18 @@ class _Regions(ast.NodeTransformer):
         statement.value.args[0].body = self.generic_visit(node)
         return statement.value
 
+    def visit_Subscript(self, node: ast.Subscript) -> Any:
+        """An ndarray cannot be taught to take a comparison of x as its index."""
+        self.generic_visit(node)
+        if not isinstance(node.ctx, ast.Load) or not isinstance(
+            node.slice, ast.Name | ast.Compare | ast.UnaryOp
+        ):
+            return node
+        return ast.copy_location(ast.Call(ast.Name(INDEX, ast.Load()), [node.value, node.slice], []), node)
+
     def visit_Call(self, node: ast.Call) -> Any:
+        if getattr(node.func, "id", None) == "sum" and node.args:
+            _filter_to_zeros(node.args[0])
         self.generic_visit(node)
         node.func = ast.copy_location(ast.Call(ast.Name(CALLEE, ast.Load()), [node.func], []), node.func)
         return node

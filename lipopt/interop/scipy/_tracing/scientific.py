@@ -76,6 +76,27 @@ def _spline(curve: Any, x: Any) -> Any:
     return call(lo.smooth_atom("spline", curve, partial(curve, nu=1), partial(curve, nu=2)), _points(x))
 
 
+def _response(b: Any, a: Any = 1, *args: Any, fs: float = 2 * np.pi, **options: Any) -> Any:
+    from scipy.signal import freqz
+
+    frequencies = freqz(1, 1, *args, fs=fs, **options)[0]
+
+    def transform(taps: Any) -> Any:
+        taps = _points(taps).ravel()
+        return np.exp(-2j * np.pi / fs * np.outer(frequencies, np.arange(len(taps)))) @ taps
+
+    return frequencies, transform(b) / transform(a)
+
+
+def _filtered(b: Any, a: Any, x: Any) -> Any:
+    b, a, x = (_points(part).ravel() for part in (b, a, x))
+    outputs, feedback = list(np.convolve(x, b)[: len(x)] / a[0]), list(a[1:] / a[0])
+    for t in range(len(outputs)):
+        for lag, weight in enumerate(feedback[:t], 1):
+            outputs[t] = outputs[t] - weight * outputs[t - lag]
+    return stacked(outputs)
+
+
 def _normal(name: str, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
     from scipy.special import ndtr
 
@@ -95,6 +116,8 @@ _FUNCTIONS: dict[str, Rule] = {
     "softmax": lambda x, axis=None: np.exp(x - _log_sum_exp(x, axis, keepdims=True)),
     "mean_absolute_error": lambda y_true, y_pred: abs(_points(y_true) - _points(y_pred)).mean(),
     "mean_squared_error": lambda y_true, y_pred: ((_points(y_true) - _points(y_pred)) ** 2).mean(),
+    "freqz": _response,
+    "lfilter": _filtered,
     "trapezoid": partial(call, np.trapezoid),
     **{metric: partial(between, metric) for metric in _METRICS},
     **{

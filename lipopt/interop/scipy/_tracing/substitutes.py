@@ -200,6 +200,8 @@ MAKERS: tuple[Any, ...] = (
     np.identity,
     np.tile,
     np.repeat,
+    np.linspace,
+    np.diag,
 )
 MAKERS += (np.zeros_like, np.ones_like, np.empty_like, np.full_like)
 # These take a list of arrays, where any other function takes a list as one array.
@@ -209,8 +211,6 @@ JOINERS = (np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_
 def _of_numpy(function: Rule, *args: Any, **options: Any) -> Any:
     if function in JOINERS or function is np.linalg.multi_dot:
         return call(function, list(map(stacked, args[0])), *args[1:], **options)
-    if isinstance(function, np.ufunc) and "out" in options:
-        return function(*args, **options)
     return call(function, *map(stacked, args), **options)
 
 
@@ -221,7 +221,7 @@ def rule_for(function: Any) -> Rule | None:
     package = module.partition(".")[0]
     if isinstance(owner, np.ndarray):
         return lambda *args, **options: getattr(Array(unwrapped(owner)), name)(*args, **options)
-    if is_labelled(owner):
+    if is_labelled(owner) and name != "assign":
         return lambda *args, **options: getattr(tables.as_table(owner), name)(*args, **options)
     if package == "pandas" and name in ("Series", "DataFrame"):
         return partial(_pandas_object, function)

@@ -129,6 +129,12 @@ class Table(StandIn):
     def groupby(self, *args: Any, **options: Any) -> "_Groups":
         return _Groups(self, self.places().groupby(*args, **options))
 
+    def resample(self, *args: Any, **options: Any) -> "_Groups":
+        return _Groups(self, self.places().resample(*args, **options))
+
+    def pipe(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        return function(self, *args, **options)
+
     def rolling(self, window: int) -> "_Windows":
         return _Windows(self, window)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lipopt.interop.scipy._tracing import branches, rewrite, state
-from lipopt.interop.scipy._tracing.arrays import StandIn, call, holds_stand_in, stacked
+from lipopt.interop.scipy._tracing.arrays import Array, StandIn, call, holds_stand_in, stacked, unwrapped
 from lipopt.interop.scipy._tracing.session import session
 from lipopt.interop.scipy._tracing.substitutes import library
 
@@ -24,11 +24,18 @@ def _explore(region: FunctionType, changed: list[str]) -> Any:
     return branches.explore(region, [cells.get(name, namespace.original.get(name)) for name in changed])
 
 
+def _index(data: Any, key: Any) -> Any:
+    if isinstance(key, StandIn) and not isinstance(data, StandIn) and hasattr(data, "shape"):
+        data = Array(unwrapped(data))
+    return data[key]
+
+
 class _Namespace(dict[str, Any]):
     """The globals of a twin. What it assigns stays here, and what it reads is substituted."""
 
     def __init__(self, original: dict[str, Any]) -> None:
-        super().__init__({rewrite.CALLEE: callee, rewrite.EXPLORE: _explore, "__builtins__": builtins})
+        super().__init__({rewrite.CALLEE: callee, rewrite.EXPLORE: _explore, rewrite.INDEX: _index})
+        self["__builtins__"] = builtins
         self.update({name: original.get(name) for name in ("__name__", "__package__", "__spec__")})
         self.original = original
 
