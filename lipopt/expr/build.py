@@ -67,6 +67,11 @@ def labelled(x: Expression, shown: Label) -> Expression:
     return result
 
 
+def caption(shown: Label) -> Expression:
+    """A node that is only printed. The first operand is an expression."""
+    return Compound(WHOLE, shown.operands[:1], shown.operands[0]._shape, CONSTANT, shown)
+
+
 def with_axes(x: Expression, axes: Axes) -> Expression:
     """`x`, with these pandas labels."""
     if axes is x._axes:

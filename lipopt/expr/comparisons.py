@@ -12,7 +12,7 @@ from lipopt._pickling import Portable
 from lipopt.expr import algebra, axis_labels, build, dispatch, pairs
 from lipopt.expr.data import from_parts, shaped
 from lipopt.expr.display import latex, printing
-from lipopt.expr.expression import Compound, Expression
+from lipopt.expr.expression import Expression
 from lipopt.expr.node import COMPLEX, Label
 from lipopt.expr.ops.kinks import Where
 
@@ -56,7 +56,7 @@ class Condition(Portable):
         return _Logic(LOGICAL[ufunc], *map(as_condition, inputs))
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function is not np.where:
+        if function not in (np.where, np.select):
             self._refuse_arithmetic()
         return dispatch.call_function(function, args, options)
 
@@ -81,15 +81,11 @@ class Condition(Portable):
         return f"${latex.to_latex(self._shown())}$"
 
 
-def _caption(name: str, *operands: Expression) -> Expression:
-    return Compound(build.WHOLE, operands[:1], operands[0]._shape, 0, Label(name, operands))
-
-
 class _Logic(Condition):
     def __init__(self, name: str, *parts: Condition) -> None:
         self._name = name
         self._parts = parts
-        self._caption = _caption(name, *(part._shown() for part in parts))
+        self._caption = build.caption(Label(name, tuple(part._shown() for part in parts)))
 
     def _select(self, a: Expression, b: Expression) -> Expression:
         """(p & q) picks where(p, where(q, a, b), b). A waiting branch of None is the latest result."""
@@ -170,7 +166,7 @@ class Comparison(Condition):
         return build.elementwise(op, "where", -self._excess, a, b)
 
     def _shown(self) -> Expression:
-        return _caption(self._relation, self._left, self._right)
+        return build.caption(Label(self._relation, (self._left, self._right)))
 
 
 class Constraint(Comparison):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -19,6 +19,22 @@ if TYPE_CHECKING:
     from lipopt.expr.comparisons import Condition, Constraint
     from lipopt.expr.leaves import Parameter, Variable
     from lipopt.expr.subdifferential import Subdifferential
+
+
+def _refused(name: str) -> Callable[..., NoReturn]:
+    def method(self: Expression, *args: Any, **options: Any) -> NoReturn:
+        raise dispatch.no_atom(f"ndarray.{name}")
+
+    return method
+
+
+def _in_place(name: str) -> Callable[..., NoReturn]:
+    def method(self: Expression, *args: Any, **options: Any) -> NoReturn:
+        raise ModelTypeError(
+            f"{self} is a formula, so ndarray.{name} cannot change it in place. Build a new one."
+        )
+
+    return method
 
 
 class Expression(Node):
@@ -148,13 +164,11 @@ class Expression(Node):
     def transpose(self, *axes: Any) -> Expression:
         return algebra.transpose(self, axes[0] if len(axes) == 1 else axes or None)
 
-    def squeeze(self, axis: Any = None) -> Expression:
-        return dispatch.FUNCTIONS[np.squeeze](self, axis=axis)
+    @property
+    def mT(self) -> Expression:
+        return self.swapaxes(-1, -2)
 
-    def diagonal(self, offset: int = 0) -> Expression:
-        return dispatch.FUNCTIONS[np.diagonal](self, offset=offset or False)
-
-    def copy(self) -> Expression:
+    def copy(self, order: str = "C") -> Expression:
         """The expression itself, since it never changes."""
         return self
 
@@ -166,32 +180,78 @@ class Expression(Node):
 
     ravel = flatten
 
-    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return linear.sum(self, axis=axis, keepdims=keepdims)
-
-    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return linear.mean(self, axis=axis, keepdims=keepdims)
-
-    def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return reductions.max(self, axis=axis, keepdims=keepdims)
-
-    def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return reductions.min(self, axis=axis, keepdims=keepdims)
-
-    def prod(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return smooth.prod(self, axis=axis, keepdims=keepdims)
-
-    def cumsum(self, axis: int | None = None) -> Expression:
-        return linear.cumsum(self, axis=axis)
-
-    def trace(self) -> Expression:
-        return linear.trace(self)
-
     def clip(self, min: Any = None, max: Any = None) -> Expression:
         return elementwise.clip(self, min, max)
 
     def dot(self, other: Any) -> Expression:
-        return linear.dot(self, other)
+        return self._numpy(np.dot, other)
+
+    def compress(self, condition: Any, axis: int | None = None) -> Expression:
+        return dispatch.call_function(np.compress, (condition, self, axis), {})
+
+    def item(self, *place: Any) -> Expression:
+        """One entry, as a scalar expression."""
+        return self[place] if len(place) > 1 else self.ravel()[place[0]] if place else self.reshape(())
+
+    def tolist(self) -> Any:
+        """Nested lists of scalar expressions."""
+        return [part.tolist() for part in self] if self._shape else self
+
+    def astype(self, dtype: Any, *, copy: bool = True) -> Expression:
+        return dispatch.ufuncs.astype(self, dtype)
+
+    def squeeze(self, axis: Any = None) -> Expression:
+        return self._numpy(np.squeeze, axis)
+
+    def swapaxes(self, axis1: int, axis2: int) -> Expression:
+        return self._numpy(np.swapaxes, axis1, axis2)
+
+    def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        return self._numpy(np.diagonal, offset, axis1, axis2)
+
+    def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        return self._numpy(np.trace, offset, axis1, axis2)
+
+    def repeat(self, repeats: Any, axis: int | None = None) -> Expression:
+        return self._numpy(np.repeat, repeats, axis)
+
+    def take(self, indices: Any, axis: int | None = None, **options: Any) -> Expression:
+        return self._numpy(np.take, indices, axis, **options)
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.sum, axis, keepdims=keepdims, **options)
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.mean, axis, keepdims=keepdims, **options)
+
+    def prod(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.prod, axis, keepdims=keepdims, **options)
+
+    def max(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.max, axis, keepdims=keepdims, **options)
+
+    def min(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.min, axis, keepdims=keepdims, **options)
+
+    def var(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.var, axis, keepdims=keepdims, **options)
+
+    def std(self, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Expression:
+        return self._numpy(np.std, axis, keepdims=keepdims, **options)
+
+    def cumsum(self, axis: int | None = None, **options: Any) -> Expression:
+        return self._numpy(np.cumsum, axis, **options)
+
+    def cumprod(self, axis: int | None = None, **options: Any) -> Expression:
+        return self._numpy(np.cumprod, axis, **options)
+
+    def _numpy(self, function: Callable[..., Any], *args: Any, **options: Any) -> Expression:
+        return dispatch.call_function(function, (self, *args), options)
+
+    all, any, nonzero, round = map(_refused, ("all", "any", "nonzero", "round"))
+    argmax, argmin, argsort, argpartition = map(_refused, ("argmax", "argmin", "argsort", "argpartition"))
+    choose, searchsorted = map(_refused, ("choose", "searchsorted"))
+    fill, partition, put, resize, sort = map(_in_place, ("fill", "partition", "put", "resize", "sort"))
 
     def __add__(self, other: Any) -> Expression:
         return algebra.add(self, other)
@@ -334,4 +394,4 @@ def unpack_expression(packed: packing.Packed) -> Expression:
 
 # These build expressions, so they can load only now. The methods above reach them when called.
 from lipopt.expr import algebra, build, comparisons, dispatch, oracle, pairs  # noqa: E402
-from lipopt.expr.atoms import elementwise, linear, reductions, smooth  # noqa: E402
+from lipopt.expr.atoms import elementwise, linear, smooth  # noqa: E402

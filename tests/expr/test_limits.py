@@ -28,6 +28,18 @@ TOO_LARGE = {
     "stack([x, x, x": lambda: lo.stack([x] * 1000),
     "interp(x, <array 100000>, x)": lambda: lo.interp(x, EACH, x),
     "broadcast_to(x, (100000, 100000))": lambda: np.broadcast_to(x, (N, N)),
+    "kron(x, x)": lambda: np.kron(x, x),
+    "tile(x, (100000, 1))": lambda: np.tile(x, (N, 1)),
+    "repeat(x, 100000)": lambda: x.repeat(N),
+    "resize(x, (100000, 100000))": lambda: np.resize(x, (N, N)),
+    "take(x[None], <100000 indices>": lambda: np.take(x[None], 0 * EACH, axis=0),
+    "pad(x[None], ((0, 99999), (0, 0)))": lambda: np.pad(x[None], ((0, N - 1), (0, 0))),
+    "meshgrid(x)": lambda: np.meshgrid(x, x),
+    "triu(x)": lambda: np.triu(x),
+    "outer(x, <array 100000>)": lambda: np.subtract.outer(x, EACH),
+    "vander(x)": lambda: np.vander(x),
+    "fft(x)": lambda: np.fft.fft(x),
+    "convolve(x, x": lambda: np.convolve(x, x, "same"),
     "Variable((100000, 100000))": lambda: lo.Variable((N, N)),
 }
 

@@ -9,7 +9,7 @@ from lipopt._errors import ModelError
 from lipopt.expr import algebra, build
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_count
-from lipopt.expr.expression import Compound, Expression
+from lipopt.expr.expression import Expression
 from lipopt.expr.limits import check_size
 from lipopt.expr.node import Label
 from lipopt.expr.ops.linear import RunningSum, SparseMap
@@ -55,33 +55,33 @@ def reshape(x: Any, shape: Any, *, order: Any = "C") -> Expression:
     return build.rearranged([x], lambda parts: parts[0].reshape(shape, order=order), shown)
 
 
-def _joined(join: Callable[..., Any], parts: Any, **options: Any) -> Expression:
+def joined(join: Callable[..., Any], parts: Any, **options: Any) -> Expression:
     parts = [as_expression(part) for part in parts]
     if not parts:
         raise ModelError(f"{join.__name__} needs at least one expression, but the list is empty.")
-    listed = Compound(build.WHOLE, (parts[0],), (), 0, Label("list", tuple(parts)))
+    listed = build.caption(Label("list", tuple(parts)))
     shown = Label(join.__name__, (listed,), tuple((k, repr(v)) for k, v in options.items() if v != 0))
     return build.rearranged(parts, lambda indices: join(indices, **options), shown)
 
 
 def hstack(parts: Any) -> Expression:
     """Join side by side, as `np.hstack`."""
-    return _joined(np.hstack, parts)
+    return joined(np.hstack, parts)
 
 
 def vstack(parts: Any) -> Expression:
     """Join one above another, as `np.vstack`."""
-    return _joined(np.vstack, parts)
+    return joined(np.vstack, parts)
 
 
 def stack(parts: Any, *, axis: int = 0) -> Expression:
     """Join along a new axis, as `np.stack`."""
-    return _joined(np.stack, parts, axis=axis)
+    return joined(np.stack, parts, axis=axis)
 
 
 def concatenate(parts: Any, *, axis: int | None = 0) -> Expression:
     """Join along an existing axis, as `np.concatenate`."""
-    return _joined(np.concatenate, parts, axis=axis)
+    return joined(np.concatenate, parts, axis=axis)
 
 
 def diag(x: Any, k: int = 0) -> Expression:
@@ -108,11 +108,3 @@ def outer(a: Any, b: Any) -> Expression:
     a, b = as_expression(a), as_expression(b)
     check_size(a.size * b.size, shown := label("outer", a, b))
     return labelled(build.reshaped(a, (a.size, 1)) * build.reshaped(b, (1, b.size)), shown)
-
-
-def dot(a: Any, b: Any) -> Expression:
-    """`np.dot`, for operands of up to two axes."""
-    a, b = as_expression(a), as_expression(b)
-    if b.ndim > 2 and a.ndim > 1:
-        raise ModelError(f"dot cannot take shapes {a.shape} and {b.shape}. Use @ for stacks of matrices.")
-    return a @ b if a.ndim and b.ndim else a * b

@@ -171,6 +171,9 @@ IDENTITIES = {
     "inv": lambda x: lo.trace(lo.inv(rotated(1 + abs(x)))) - lo.sum(1 / (1 + abs(x))),
     "log_det": lambda x: lo.log_det(rotated(1 + abs(x))) - lo.sum(lo.log1p(abs(x))),
     "unknown knots": lambda x: lo.interp(x[0], [x[1], x[1] + 2], [0, 4]) - 2 * lo.clip(x[0] - x[1], 0, 2),
+    "modulus": lambda x: abs((x[0] + 1j * x[1]) * np.exp(0.3j)) - lo.norm2(x[:2]),
+    "hermitian": lambda x: lo.eigvalsh([[0, x[0] + 1j * x[1]], [x[0] - 1j * x[1], 0]])[0] + lo.norm2(x[:2]),
+    "det": lambda x: np.linalg.det(rotated(abs(x))) - abs(lo.prod(x)),
     "prod": lambda x: lo.prod(x) - x[0] * x[1] * x[2],
 }
 
