@@ -32,7 +32,7 @@ def imag(z: Any) -> Expression:
         4.0
     """
     z = as_expression(z)
-    return labelled(parts(z)[1], label("imag", z))
+    return labelled(parts(z)[1] if z._kind == COMPLEX else 0.0 * z, label("imag", z))
 
 
 def conj(z: Any) -> Expression:

@@ -402,7 +402,7 @@ def test_every_public_atom_has_a_row():
     atoms = {
         name
         for name, item in vars(lo).items()
-        if inspect.isfunction(item) and item.__module__.startswith("lipopt.expr.atoms")
+        if inspect.isfunction(item) and item.__globals__["__name__"].startswith("lipopt.expr.atoms")
     }
     assert len(atoms) > 50
     assert not atoms - {row.name for row in ROWS}
