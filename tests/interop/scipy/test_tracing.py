@@ -227,9 +227,9 @@ def degree_days(x):
 @case
 def portfolio(x):
     daily = (RETURNS * x).sum(axis=1)
-    wealth = 1 + (RETURNS @ x).cumsum()
-    drawdown = (wealth - wealth.max()).min()
-    return daily.std() - drawdown + RETURNS.dot(x).median() + x @ RETURNS.cov() @ x + np.mean(daily)
+    wealth = (1 + RETURNS @ x).cumprod()
+    drawdown = (wealth / wealth.cummax() - 1).min()
+    return daily.std() - drawdown + RETURNS.dot(x).quantile(0.2) + x @ RETURNS.cov() @ x + np.mean(daily)
 
 
 @case
@@ -244,7 +244,7 @@ CASES |= {
     "asarray": lambda x: np.maximum(np.asarray(x, dtype=float), 0).sum() + np.array(x).max(),
     "lists": lambda x: np.max([x[0], x[1] ** 2, 1]) + np.mean([abs(x), x]) + np.abs([x[2], -1]).sum(),
     "joined": lambda x: np.concatenate(([0], x, [x[0]])) + np.append(x, [1, 2]) + np.hstack([1, x, 2]),
-    "builtins": lambda x: max(x) + min(x[0], x[1], 0.2) + sum(x) + max(map(abs, x)),
+    "builtins": lambda x: max(x) + min(x[0], x[1], 0.2) + sum(x) + sorted(x)[1] + max(map(abs, x)),
     "casts": lambda x: float(x[0]) + np.float64(x[1]) + x.astype(float).tolist()[2] + x[3].item(),
     "math": lambda x: exp(x[0]) + sqrt(1 + x[1] ** 2) + math.log(2 + math.sin(x[2]), 2) + math.atan(x[3]),
     "dot": lambda x: A.dot(x) + np.dot(A, x) + sparse.csr_array(A) @ x + sparse.csr_matrix(A) * x,
@@ -261,9 +261,20 @@ CASES |= {
     "special": lambda x: special.logsumexp(A @ x) + special.softmax(x)[0],
     "interp1d": lambda x: CURVE(x) + LINE(x[0]) + SPLINE(x),
     "normal": lambda x: -stats.norm.logpdf(B, x[0], 1 + x[1] ** 2).sum() + stats.norm.pdf(x[2]),
-    "filters": lambda x: abs(signal.freqz(x, worN=5, fs=8)[1]),
+    "filters": lambda x: (
+        signal.lfilter(x[:2], [2, x[2] / 9], B).sum() + abs(signal.freqz(x, worN=5, fs=8)[1])
+    ),
     "filtered_sum": lambda x: sum(r**2 for r in A @ x if r > 0) + np.count_nonzero(A @ x > 1),
     "polynomial": lambda x: abs(np.polynomial.polynomial.polyval(T, x)).max(),
+    "eigenvalues": lambda x: (
+        max(np.linalg.eigvals(A[:2, :2] + x.reshape(2, 2)).real)
+        + x[0] * abs(np.linalg.eigvals(np.diag(x) + 1)).max()
+    ),
+    "types": lambda x: (
+        x[0] * np.finfo(float).eps
+        + isinstance(FRAME.t, pd.Series) * FRAME.t.astype(float).sum() * x[1]
+        + pd.Series(np.ones(3)).ewm(2).mean().sum()
+    ),
     "method": Plant().loss,
     "instance": Plant(),
     "partial": functools.partial(lambda scale, x: scale * max(x[0], 0), 2),
@@ -389,6 +400,17 @@ def test_a_refusal_gives_the_line_and_a_mend(fun, line, mend):
     assert warning.filename == __file__ and f"{__file__}, line " in text and line in text and mend in text
     assert result.success and "Finite differences" in result.message
     assert_allclose(result.x, [1, -2], atol=2e-3)
+
+
+def test_no_stand_in_reaches_a_file(tmp_path):
+    def cost(x):
+        with open(tmp_path / "log", "a") as log:
+            log.write(f"{x[0]} {x[1]}\n")
+        return abs(x[0] - 1) + abs(x[1] + 2)
+
+    with pytest.warns(OptimizeWarning, match="writes a file"):
+        result = minimize(cost)
+    assert np.loadtxt(tmp_path / "log").shape == (result.nfev, 2)
 
 
 def test_a_false_trace_is_found_out():

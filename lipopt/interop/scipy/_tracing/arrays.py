@@ -1,5 +1,6 @@
 """The stand-in for an ndarray or a float. Unlike an expression it can be assigned to, and has views."""
 
+import inspect
 import math
 import operator
 import sys
@@ -286,6 +287,20 @@ class Array(StandIn):
         )
 
 
+class Relay(StandIn):
+    """Holds what the language returns in place of an expression, such as eigenvalues that await `np.max`."""
+
+    def __init__(self, content: Any) -> None:
+        self._content = content
+
+    def _unwrapped(self) -> Any:
+        return self._content
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._content, name)
+        return partial(call, found) if inspect.ismethod(found) else wrapped(found)
+
+
 def _checked(key: Any) -> Any:
     if any(isinstance(part, FORMULAS) for part in (key if isinstance(key, tuple) else [key])):
         formulas.refuse_index()
@@ -352,7 +367,9 @@ def _arithmetic(function: Any, *args: Any) -> Any:
 
 
 def wrapped(item: Any) -> Any:
-    return Array(item) if isinstance(item, FORMULAS) else item
+    if isinstance(item, FORMULAS):
+        return Array(item)
+    return Relay(item) if type(item).__module__.startswith("lipopt.expr.") else item
 
 
 def fillable(item: Any) -> Any:

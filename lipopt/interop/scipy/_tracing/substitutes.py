@@ -1,10 +1,10 @@
 """Versions that take stand-ins, of the library functions that NumPy's dispatch does not reach."""
 
-import builtins
 import math
+import os
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from lipopt.interop.scipy._tracing.arrays import (
     stacked,
     unwrapped,
 )
-from lipopt.interop.scipy._tracing.formulas import Step
-from lipopt.interop.scipy._tracing.session import session
+from lipopt.interop.scipy._tracing.formulas import Step, mapped
+from lipopt.interop.scipy._tracing.session import Untraceable, session
 
 Rule = Callable[..., Any]
 
@@ -74,6 +74,20 @@ def _real_kind(item: Any) -> Any:
     return (np.zeros(0) if item.shape else np.float64(0)) if isinstance(item, Array) else item
 
 
+def _original(item: Any) -> Any:
+    return item._function if isinstance(item, Library) else item
+
+
+def _refuse_effect(*args: Any, **options: Any) -> NoReturn:
+    raise Untraceable(
+        "It writes a file or runs a program, which a stand-in must not reach. Pass a jac if you can."
+    )
+
+
+def _open(file: Any, mode: str = "r", *args: Any, **options: Any) -> Any:
+    return _refuse_effect() if set(mode) & set("wax+") else open(file, mode, *args, **options)  # noqa: SIM115
+
+
 class Cast(type):
     """A substitute for a type such as `float`. It still serves as a dtype, and in `isinstance`."""
 
@@ -118,12 +132,12 @@ def _fill_diagonal(a: Array, value: Any) -> None:
 
 
 def _vectorize(function: Rule, **options: Any) -> Rule:
-    def mapped(*args: Any) -> Any:
+    def each(*args: Any) -> Any:
         if not holds_stand_in(args):
             return np.vectorize(function, **options)(*args)
         return stacked(np.frompyfunc(function, len(args), 1)(*map(np.asarray, args)))
 
-    return mapped
+    return each
 
 
 def _piecewise(x: Any, conditions: Any, functions: Any) -> Any:
@@ -142,9 +156,9 @@ def _pandas_object(kind: type, data: Any, *args: Any, **options: Any) -> Any:
         labels = kind(
             {key: np.zeros(np.shape(unwrapped(item))) for key, item in data.items()}, *args, **options
         )
-        return tables.Table(unwrapped(stacked(list(data.values())).T), labels)
+        return tables.labelled(unwrapped(stacked(list(data.values())).T), labels)
     labels = kind(np.zeros(np.shape(content := unwrapped(stacked(data)))), *args, **options)
-    return tables.Table(content, labels)
+    return tables.labelled(content, labels)
 
 
 # These are called whatever their arguments are.
@@ -155,8 +169,10 @@ ALWAYS: dict[Any, Any] = {
     any: _quantifier(any),
     all: _quantifier(all),
     sorted: _sorted,
-    builtins.print: lambda *args, **options: None,
-    isinstance: lambda item, kinds: isinstance(_real_kind(item), kinds),
+    open: _open,
+    os.system: _refuse_effect,
+    print: lambda *args, **options: None,
+    isinstance: lambda item, kinds: isinstance(_real_kind(item), mapped(_original, kinds)),
     math.fsum: _sum,
     math.prod: lambda items, start=1: math.prod(items, start=start),
     np.isscalar: lambda item: np.isscalar(_real_kind(item)),
@@ -189,6 +205,7 @@ RULES: dict[Any, Rule] = {
     math.dist: partial(scientific.between, "euclidean"),
     math.pow: np.power,
 }
+_WRITERS = ("write", "writelines", "write_text", "write_bytes", "writerow", "to_csv")
 # These make an array that the user may go on to fill.
 MAKERS: tuple[Any, ...] = (
     np.zeros,
@@ -265,5 +282,7 @@ def library(function: Any) -> Any:
     """What a trace calls in place of a library's function."""
     if id(function) in _ALWAYS_BY_ID:
         return _ALWAYS_BY_ID[id(function)]
+    if getattr(function, "__module__", None) == "subprocess" or getattr(function, "__name__", "") in _WRITERS:
+        return _refuse_effect
     rule = rule_for(function) if callable(function) else None
     return function if rule is None else Library(function, rule)

@@ -32,7 +32,7 @@ def _like(labels: Any, values: Any) -> Any:
     return type(labels)(values, *labels.axes)
 
 
-def _table(content: Any, labels: Any) -> Any:
+def labelled(content: Any, labels: Any) -> Any:
     return Table(content, labels) if isinstance(content, formulas.FORMULAS) else _like(labels, content)
 
 
@@ -76,7 +76,7 @@ class Table(StandIn):
     def moved(self, move: Callable[[Any], Any]) -> Any:
         places = move(self.places())
         content = self.at_places(places)
-        return _table(content, places) if is_labelled(places) else wrapped(content)
+        return labelled(content, places) if is_labelled(places) else wrapped(content)
 
     @property
     def values(self) -> Array:
@@ -98,14 +98,14 @@ class Table(StandIn):
         return self.values
 
     def astype(self, dtype: Any) -> Any:
-        return _table(unwrapped(self.values.astype(dtype)), self._labels)
+        return labelled(unwrapped(self.values.astype(dtype)), self._labels)
 
     def clip(self, lower: Any = None, upper: Any = None) -> Any:
         raised = self if lower is None else np.maximum(self, lower)
         return raised if upper is None else np.minimum(raised, upper)
 
     def where(self, condition: Any, other: Any = np.nan) -> Any:
-        return _table(unwrapped(np.where(condition, self, other)), self._labels)
+        return labelled(unwrapped(np.where(condition, self, other)), self._labels)
 
     def mask(self, condition: Any, other: Any = np.nan) -> Any:
         return self.where(~condition, other)
@@ -122,7 +122,7 @@ class Table(StandIn):
     def apply(self, function: Callable[[Any], Any]) -> Any:
         if self.ndim > 1:
             raise _no_method("DataFrame.apply")
-        return _table(unwrapped(arrays.stacked([function(entry) for entry in self.values])), self._labels)
+        return labelled(unwrapped(arrays.stacked([function(entry) for entry in self.values])), self._labels)
 
     map = apply
 
@@ -144,14 +144,14 @@ class Table(StandIn):
         options = {"ddof": 1} | options if name in ("std", "var") else options
         axis = _axis(axis) if self.ndim > 1 else None
         result = arrays.call(getattr(np, "nan" + name), self.values, *args, axis=axis, **options)
-        return result if axis is None else _table(unwrapped(result), self._labels.count(axis=axis))
+        return result if axis is None else labelled(unwrapped(result), self._labels.count(axis=axis))
 
     def _running(self, function: Any) -> Any:
         """pandas steps over the gaps, and leaves them where they were."""
         if self.ndim > 1:
-            return _table(unwrapped(function(self.values, axis=0)), self._labels)
+            return labelled(unwrapped(function(self.values, axis=0)), self._labels)
         present = self.dropna()
-        return _table(unwrapped(function(present.values)), present._labels).moved(
+        return labelled(unwrapped(function(present.values)), present._labels).moved(
             lambda places: places.reindex(self.index) if len(present) < len(self) else places
         )
 
@@ -206,7 +206,7 @@ class _Groups:
         def reduced(*args: Any) -> Any:
             parts = [Table(self._table.at_places(places), places) for _, places in self._groups]
             results = arrays.stacked([part._reduced(name, *args) for part in parts])
-            return _table(unwrapped(results), self._groups.size())
+            return labelled(unwrapped(results), self._groups.size())
 
         return reduced
 
@@ -223,7 +223,7 @@ class _Windows:
             places = self._table.places()
             windows = self._table.at_places([places.shift(lag) for lag in range(self._length)])
             options = {"ddof": 1} if name in ("std", "var") else {}
-            return _table(formulas.apply(getattr(np, name), windows, *args, axis=0, **options), places)
+            return labelled(formulas.apply(getattr(np, name), windows, *args, axis=0, **options), places)
 
         return reduced
 
@@ -249,7 +249,7 @@ def _product(a: Any, b: Any) -> Any:
     if not outer or len(outer) != np.ndim(result):
         return result
     pandas = sys.modules["pandas"]
-    return _table(unwrapped(result), (pandas.Series, pandas.DataFrame)[len(outer) - 1](0.0, *outer))
+    return labelled(unwrapped(result), (pandas.Series, pandas.DataFrame)[len(outer) - 1](0.0, *outer))
 
 
 def call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -267,5 +267,5 @@ def call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
         contents, labels = [unwrapped(arg) if is_labelled(arg) else arg for arg in args], tables[0]._labels
     result = arrays.call(function, *map(wrapped, contents), **options)
     if (keeps_labels or name == "accumulate") and formulas.shape_of(unwrapped(result)) == labels.shape:
-        return _table(unwrapped(result), labels)
+        return labelled(unwrapped(result), labels)
     return result
