@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from lipopt._pickling import Portable
+from lipopt.expr.ops.smooth import RULES
+
 Array = np.ndarray
 
 
@@ -74,3 +77,28 @@ BY_OLD_NAME = {
     "gen_lambda_max": old_gen_lambda_max,
     "pf_eigenvalue": old_pf_eigenvalue,
 }
+
+
+class OldElementwise(Portable):
+    """One of the language's smooth functions, or its derivative of this order."""
+
+    def __init__(self, name: str, order: int) -> None:
+        self.name, self.order = name, order
+
+    def __call__(self, z: Array) -> Array:
+        value, *derivatives = RULES[self.name]
+        return derivatives[self.order - 1](z, value(z)) if self.order else value(z)
+
+
+def elementwise_by_old_name(old: str) -> Any:
+    """The bridge once gave these to `lo.smooth_atom`."""
+    for stem, name in (
+        ("_x_log_x", "xlogx"),
+        ("_asinh", "arcsinh"),
+        ("_atanh", "arctanh"),
+        ("_normcdf", "ndtr"),
+    ):
+        for order, ending in enumerate(("", "_first", "_second")):
+            if old == stem + ending:
+                return OldElementwise(name, order)
+    raise AttributeError(old)

@@ -21,7 +21,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "Abs": lo.abs,
     "Max": lo.maximum,
     "Min": lo.minimum,
-    "atan": lo.arctan,
+    **{
+        "a" + name: lambda x, name=name: getattr(np, "arc" + name)(lo.as_expression(x))
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
     **{name: getattr(lo, name) for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "log": lambda x, base=None: lo.log(x) if base is None else lo.log(x) / lo.log(base),
     **dict.fromkeys(("re", "conjugate", "UnevaluatedExpr"), lambda x: x),

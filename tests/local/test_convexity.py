@@ -12,7 +12,7 @@ from lipopt._lowering import Lowered
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.ops.smooth import RULES, Named
 from lipopt.interop.cvxpy._domains import _fenced, _floored
-from lipopt.interop.cvxpy._elementwise import rel_entr, x_log_x
+from lipopt.interop.cvxpy._elementwise import entr, rel_entr
 from lipopt.local.convexity import is_convex
 from lipopt.local.convexity.rules import PROFILES
 from lipopt.local.least import least_value
@@ -83,7 +83,7 @@ CONVEX = {
     "rising weights": (FREE, lambda x: [-1, 0, 2] @ lo.sort(x) + [0, 1, 1] @ lo.sort(abs(x))),
     "eigenvalues": (FREE, lambda x: [0, 1, 1] @ lo.eigvalsh(lo.diag(x) + 1) - lo.log_det(lo.diag(x) + 1)),
     "singular values": (FREE, lambda x: [2, 1, 0] @ lo.svdvals(lo.diag(x) + 1)),
-    "entropy": (FREE, lambda x: lo.sum(x_log_x(x) + x * lo.log(x / 3) + 2 * lo.log(1 - x) * (1 - x))),
+    "entropy": (FREE, lambda x: lo.sum(-entr(x) + x * lo.log(x / 3) + 2 * lo.log(1 - x) * (1 - x))),
     "relative entropy": (FREE, lambda x: [1, 2] @ rel_entr(x[:2], lo.sqrt(x[2])) + rel_entr(x[0], 1 - x[1])),
     "guards of the bridge": (FREE, lambda x: x[0] ** 2 / _fenced(x[1]) + rel_entr(_floored(x[2]), x[1])),
     "stock": (FREE, lambda x: stock(x, lo.pos)[0]),
@@ -119,7 +119,7 @@ NOT_CONVEX = {
     "middle eigenvalue": (FREE, lambda x: lo.eigvalsh(lo.diag(x))[1]),
     "least singular value": (FREE, lambda x: [1, 0, -1] @ lo.svdvals(lo.diag(x))),
     "log_det of kinks": (FREE, lambda x: -lo.log_det(lo.diag(abs(x)))),
-    "cross entropy": (RIGHT, lambda x: x_log_x(x[2]) - x[0] * lo.log(x[1])),
+    "cross entropy": (RIGHT, lambda x: -entr(x[2]) - x[0] * lo.log(x[1])),
     "two cross entropies": (RIGHT, lambda x: rel_entr(x[0], x[1]) - x[0] * lo.log(x[2])),
     "entropy against a convex law": ((1, 2), lambda x: rel_entr(x[0], x[1] ** 4)),
     "borrowed name": (FREE, lambda x: lo.smooth_atom("exp", np.sin, np.cos, lambda z: -np.sin(z))(x[0])),

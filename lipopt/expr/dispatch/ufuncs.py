@@ -48,7 +48,7 @@ def _xlogy(a: Any, b: Any) -> Expression:
 
 
 def _rel_entr(a: Any, b: Any) -> Expression:
-    return x_log_x(a) - _xlogy(a, b)
+    return x_log_x(a) - _times_log(smooth.log, a, b)
 
 
 def _betaln(a: Any, b: Any) -> Expression:

@@ -1,4 +1,4 @@
-"""Rules for the elementwise atoms. The functions are named, not lambdas, so that a model can be pickled."""
+"""Rules for the elementwise atoms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,52 +7,17 @@ import numpy as np
 from scipy import special
 
 import lipopt as lo
+from lipopt._old_pickles.cvxpy_functions import elementwise_by_old_name
 from lipopt.interop.cvxpy._sparse import dense, has_infinity
 
-Array = np.ndarray
-
-# The slope of x log x is infinite at zero, where constraints often hold an entry. Its derivatives are taken
-# no nearer to zero than this, which changes the value that they predict by less than a rounding.
-NEAREST_TO_ZERO = 1e-20
+__getattr__ = elementwise_by_old_name  # the pickles of release 0.1.0 look for derivatives here
 
 
-def _x_log_x(z: Array) -> Array:
-    return special.xlogy(z, z)
+def _on_expression(ufunc: np.ufunc) -> Callable[[Any], lo.Expression]:
+    return lambda x: ufunc(lo.as_expression(x))
 
 
-def _x_log_x_first(z: Array) -> Array:
-    return 1 + np.log(np.maximum(z, NEAREST_TO_ZERO))
-
-
-def _x_log_x_second(z: Array) -> Array:
-    return 1 / np.maximum(z, NEAREST_TO_ZERO)
-
-
-def _asinh_first(z: Array) -> Array:
-    return 1 / np.hypot(1, z)
-
-
-def _asinh_second(z: Array) -> Array:
-    return -z / np.hypot(1, z) ** 3
-
-
-def _atanh_first(z: Array) -> Array:
-    return 1 / (1 - z * z)
-
-
-def _atanh_second(z: Array) -> Array:
-    return 2 * z / (1 - z * z) ** 2
-
-
-def _normcdf_first(z: Array) -> Array:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-
-
-def _normcdf_second(z: Array) -> Array:
-    return -z * _normcdf_first(z)
-
-
-x_log_x = lo.smooth_atom("xlogx", _x_log_x, _x_log_x_first, _x_log_x_second)
+entr = _on_expression(special.entr)
 
 UNARY: dict[str, Callable[[Any], lo.Expression]] = {
     **{
@@ -60,10 +25,10 @@ UNARY: dict[str, Callable[[Any], lo.Expression]] = {
         for name in ("abs", "exp", "log", "log1p", "sin", "cos", "tan", "sinh", "tanh")
     },
     "logistic": lo.softplus,
-    "asinh": lo.smooth_atom("asinh", np.arcsinh, _asinh_first, _asinh_second),
-    "atanh": lo.smooth_atom("atanh", np.arctanh, _atanh_first, _atanh_second),
-    "normcdf": lo.smooth_atom("normcdf", special.ndtr, _normcdf_first, _normcdf_second),
-    "entr": lambda x: -x_log_x(x),
+    "asinh": _on_expression(np.arcsinh),
+    "atanh": _on_expression(np.arctanh),
+    "normcdf": _on_expression(special.ndtr),
+    "entr": entr,
     "xexp": lambda x: x * lo.exp(x),
     "one_minus_pos": lambda x: 1 - x,
 }
@@ -71,8 +36,7 @@ UNARY: dict[str, Callable[[Any], lo.Expression]] = {
 
 def rel_entr(x: Any, y: Any) -> lo.Expression:
     """x log(x / y). Where x is data that is zero, so is the result, for y = 0 too."""
-    x = lo.as_expression(x)
-    return x_log_x(x) - x * lo.log(y if x.variables() else lo.where(x == 0, 1.0, y))
+    return special.rel_entr(lo.as_expression(x), y)
 
 
 def _extreme(combine: Callable[..., lo.Expression], side: str, args: tuple[Any, ...]) -> lo.Expression:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import lipopt as lo
-from lipopt.interop.cvxpy._elementwise import x_log_x
+from lipopt.interop.cvxpy._elementwise import entr
 from lipopt.interop.cvxpy._entropy import trace_x_log_y
 from lipopt.interop.cvxpy._sparse import is_complex
 
@@ -44,7 +44,7 @@ def _matrix_frac(node: Any, x: Any, p: Any) -> lo.Expression:
 
 
 def _entropy(x: lo.Expression) -> lo.Expression:
-    return -lo.sum(x_log_x(lo.eigvalsh(x)))
+    return lo.sum(entr(lo.eigvalsh(x)))
 
 
 def _as_real(z: lo.Expression) -> lo.Expression:
