@@ -17,7 +17,8 @@ from lipopt.expr.node import Label, Node
 
 # A name that one of these no longer has is looked for in REPLACED, and then wherever it has moved to.
 MODULES = """
-    _errors problem solvers.result solvers.run interop.sympy interop.cvxpy._matrix_functions
+    _errors problem solvers.result solvers.run interop.sympy
+    interop.cvxpy._elementwise interop.cvxpy._matrix_functions
     expr.build expr.comparisons expr.expression expr.gather expr.graph expr.leaves expr.oracle expr.program
     expr.atoms.elementwise expr.atoms.linear expr.atoms.reductions expr.atoms.smooth expr.atoms.spectral
     expr.atoms.user expr.ops.kinks expr.ops.linear expr.ops.products expr.ops.round expr.ops.smooth
@@ -45,6 +46,7 @@ REPLACED: dict[str, dict[str, Any]] = {
     "expr.program": dict.fromkeys(("Program", "Step", "Wiring"), Record),
     "expr.gather": dict.fromkeys(("Gather", "_Bands", "_Segments"), Record),
     "expr.subdifferential.probing": {"Probe": OldProbe},
+    "interop.cvxpy._elementwise": cvxpy_functions.ENTRYWISE,
     "interop.cvxpy._matrix_functions": cvxpy_functions.BY_OLD_NAME,
 }
 

@@ -1,14 +1,14 @@
-"""Functions of matrices that the CVXPY bridge gave to `lo.function`, before atoms expressed them.
+"""Functions that the CVXPY bridge supplied itself, before atoms expressed them.
 
-Each returns its value and its gradients. Outside its domain the value is NaN.
+One of matrices returns its value and its gradients. Outside its domain the value is NaN.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from lipopt._pickling import Portable
 from lipopt.expr.ops.smooth import RULES
 
 Array = np.ndarray
@@ -79,26 +79,18 @@ BY_OLD_NAME = {
 }
 
 
-class OldElementwise(Portable):
-    """One of the language's smooth functions, or its derivative of this order."""
-
-    def __init__(self, name: str, order: int) -> None:
-        self.name, self.order = name, order
-
-    def __call__(self, z: Array) -> Array:
-        value, *derivatives = RULES[self.name]
-        return derivatives[self.order - 1](z, value(z)) if self.order else value(z)
+def old_derivative(name: str, order: int, z: Array) -> Array:
+    value, first, second = RULES[name]
+    return (first, second)[order - 1](z, value(z)) if order else value(z)
 
 
-def elementwise_by_old_name(old: str) -> Any:
-    """The bridge once gave these to `lo.smooth_atom`."""
-    for stem, name in (
-        ("_x_log_x", "xlogx"),
-        ("_asinh", "arcsinh"),
-        ("_atanh", "arctanh"),
-        ("_normcdf", "ndtr"),
-    ):
-        for order, ending in enumerate(("", "_first", "_second")):
-            if old == stem + ending:
-                return OldElementwise(name, order)
-    raise AttributeError(old)
+ENTRYWISE = {
+    old + suffix: partial(old_derivative, name, order)
+    for old, name in {
+        "_x_log_x": "xlogx",
+        "_asinh": "arcsinh",
+        "_atanh": "arctanh",
+        "_normcdf": "ndtr",
+    }.items()
+    for order, suffix in enumerate(("", "_first", "_second"))
+}

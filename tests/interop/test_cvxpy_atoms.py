@@ -233,6 +233,20 @@ def test_every_public_atom_is_tested_and_documented():
     assert {*CASES, *REFUSED} <= set(re.findall(r"`(\w+)`", page))
 
 
+@pytest.mark.parametrize(
+    "atom",
+    [cp.tr_inv, cp.condition_number, lambda X: cp.matrix_frac(X[0], X), lambda X: cp.gen_lambda_max(X, X)],
+)
+def test_an_atom_of_definite_matrices_is_not_finite_beyond_them(atom):
+    oracle = lo.compile(from_cvxpy(atom(cp.Variable((2, 2))))[0])
+    assert np.isfinite(oracle([2, 0, 0, 1])[0]) and np.isnan(oracle([2, 0, 0, -1])[0])
+
+
+def test_the_entropy_of_a_pure_state_is_zero():
+    X = cp.Variable((3, 3), symmetric=True, value=np.outer([1, 2, 2], [1, 2, 2]) / 9)
+    assert from_cvxpy(cp.von_neumann_entr(X))[0].value == pytest.approx(0, abs=1e-12)
+
+
 def test_a_subclass_is_not_taken_for_its_parent():
     class doubled(cp.abs):
         def numeric(self, values):

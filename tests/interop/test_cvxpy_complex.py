@@ -106,6 +106,15 @@ def test_a_complex_diagonal_variable():
     assert_allclose(D.value.toarray(), np.diag(np.diag(M)), atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", [cp.Constant, cp.Parameter])
+def test_the_rounding_of_hermitian_data_is_no_equation(kind):
+    X, data = leaves().X, H + 1e-16 * np.diag([1j, -2j, 3j])
+    weights = cp.Constant(data) if kind is cp.Constant else cp.Parameter((3, 3), complex=True, value=data)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X)), [cp.sum(cp.multiply(weights, X)) == 1])
+    assert problem.solve(method="lipopt") == pytest.approx(1 / np.linalg.norm(H) ** 2)
+    assert problem.status == cp.OPTIMAL
+
+
 def test_phase_retrieval_from_the_variables_value():
     z = cp.Variable(3, complex=True, value=M[0] + 0.1 * N[0])
     problem = cp.Problem(cp.Minimize(cp.norm1(cp.abs(A @ z) - abs(A @ M[0]))))

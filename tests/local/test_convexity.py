@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.special import entr, rel_entr
 
 import lipopt as lo
 from lipopt._lowering import Lowered
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.ops.smooth import RULES, Named
 from lipopt.interop.cvxpy._domains import _fenced, _floored
-from lipopt.interop.cvxpy._elementwise import entr, rel_entr
 from lipopt.local.convexity import is_convex
 from lipopt.local.convexity.rules import PROFILES
 from lipopt.local.least import least_value

@@ -6,12 +6,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import special
 
 import lipopt as lo
 from lipopt.interop.cvxpy._affine import flat
-from lipopt.interop.cvxpy._elementwise import rel_entr
 from lipopt.interop.cvxpy._matrices import least_eigenvalue
-from lipopt.interop.cvxpy._nodes import kind, refusal
+from lipopt.interop.cvxpy._nodes import kind, proves, refusal
 from lipopt.interop.cvxpy._sparse import dense, has_infinity, is_complex
 from lipopt.interop.cvxpy._translate import Translator
 
@@ -21,6 +21,33 @@ REFUSED = {
     **dict.fromkeys(("RelEntrConeQuad", "OpRelEntrConeQuad"), QUADRATURE),
 }
 UNKNOWN = "there is no rule for it. Write it with <=, >= or =="
+
+
+# A part of a complex number that is this small beside the other is a rounding error.
+NOISE = 1e-13
+
+
+class NoiseFilter:
+    """Drops the real or imaginary rows of an affine equation that hold rounding errors alone.
+
+    If A and X are Hermitian, trace(A @ X) is real but for the rounding of A. Taken as an equation, that
+    noise would cut off true solutions.
+    """
+
+    def __init__(self, excess: lo.Expression) -> None:
+        self._parts = lo.stack([excess.real, excess.imag])
+        self._kept = lo.Parameter(self._parts.shape, name="kept", value=1.0)
+        real, imag = self._kept * self._parts
+        self.filtered = real + 1j * imag
+
+    def measure(self) -> None:
+        """Find the noise at the parameters' present values. This overwrites the variables' values."""
+        random, sizes = np.random.default_rng(0), 0.0
+        for _ in range(2):  # so that no part is small by chance
+            for x in self._parts.variables():
+                x.value = random.normal(size=(*x.shape, 2)) @ [1, 1j if is_complex(x) else 0]
+            sizes += np.abs(self._parts.value)
+        self._kept.value = sizes > NOISE * np.flip(sizes, 0)
 
 
 @dataclass
@@ -33,6 +60,7 @@ class Translated:
     copies: list[tuple[lo.Variable, lo.Expression]] = field(default_factory=list)
     cone: list[lo.Constraint] = field(default_factory=list)
     margins: list[lo.Expression] = field(default_factory=list)
+    noise: NoiseFilter | None = None
 
     def store_duals(self, known: bool) -> None:
         for holder in self.source.dual_variables:
@@ -56,17 +84,19 @@ def _inequality(small: Any, large: Any, translate: Translator) -> lo.Constraint:
     return lo.where(holds, -1.0, excess + np.where(holds, 0.0, limit)) <= 0
 
 
-def _equality(left: Any, right: Any, translate: Translator) -> lo.Constraint:
-    return lo.as_expression(translate(left)) == translate(right)
+def _equality(source: Any, translate: Translator) -> Translated:
+    left, right = (lo.as_expression(translate(side)) for side in [*source.args, ZERO][:2])
+    if (is_complex(left) or is_complex(right)) and proves(source.expr.is_affine):
+        noise = NoiseFilter(left - right)
+        return Translated(source, [noise.filtered == 0], noise=noise)
+    return Translated(source, [left == right])
 
 
 ZERO = cp.Constant(0.0)
-COMPARISONS: dict[str, Callable[..., lo.Constraint]] = {
+INEQUALITIES: dict[str, Callable[..., lo.Constraint]] = {
     "Inequality": _inequality,
-    "Equality": _equality,
     "NonPos": lambda x, translate: _inequality(x, ZERO, translate),
     "NonNeg": lambda x, translate: _inequality(ZERO, x, translate),
-    "Zero": lambda x, translate: _equality(x, ZERO, translate),
 }
 
 
@@ -87,7 +117,7 @@ def _power_nd(cone: Any, bases: lo.Expression, z: lo.Expression, alpha: Any) -> 
 CONES: dict[str, tuple[Callable[..., lo.Constraint], tuple[int, ...]]] = {
     "SOC": (_second_order, ()),
     "PSD": (lambda cone, x: least_eigenvalue(x) >= 0, ()),
-    "ExpCone": (lambda cone, x, y, z: x + rel_entr(y, z) <= 0, (1, 2)),
+    "ExpCone": (lambda cone, x, y, z: x + special.rel_entr(y, z) <= 0, (1, 2)),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox"), (_power_3d, (0, 1))),
     "PowConeND": (_power_nd, (0,)),
 }
@@ -121,8 +151,10 @@ def translate_constraint(constraint: Any, translate: Translator) -> Translated:
         for arg in constraint.args:
             translate(arg)  # its leaves get values all the same
         return Translated(constraint, [])
-    if name in COMPARISONS:
-        return Translated(constraint, [COMPARISONS[name](*constraint.args, translate)])
+    if name in INEQUALITIES:
+        return Translated(constraint, [INEQUALITIES[name](*constraint.args, translate)])
+    if name in ("Equality", "Zero"):
+        return _equality(constraint, translate)
     if name in CONES:
         return _cone(constraint, translate)
     raise refusal(f"the constraint {name}", REFUSED.get(name, UNKNOWN))

@@ -143,11 +143,9 @@ def _tan(domains: Domains, node: Any, x: lo.Expression) -> None:
     domains.constraints += [x >= -np.pi / 2, x <= np.pi / 2]
 
 
-def _definite(domains: Domains, node: Any, *args: Any) -> tuple[Any, ...]:
-    """The last argument is positive definite. The atom is made NaN where it is not, as `log_det` is."""
-    *others, x = args
-    domains.definite(x)
-    return *others, x + 0.0 * lo.log_det(x) if _varies(x) else x
+def _definite(domains: Domains, node: Any, *args: Any) -> None:
+    """The last argument is positive definite, and the atom is NaN where it is not."""
+    domains.definite(args[-1])
 
 
 def _symmetric(domains: Domains, node: Any, *args: Any) -> None:
@@ -155,14 +153,9 @@ def _symmetric(domains: Domains, node: Any, *args: Any) -> None:
         domains.symmetric(source, x)
 
 
-def _symmetric_and_definite(domains: Domains, node: Any, *args: Any) -> tuple[Any, ...]:
+def _symmetric_and_definite(domains: Domains, node: Any, *args: Any) -> None:
     _symmetric(domains, node, *args)
-    return _definite(domains, node, *args)
-
-
-def _von_neumann_entr(domains: Domains, node: Any, x: Any) -> None:
-    domains.symmetric(node.args[0], x)
-    domains.definite(x)
+    _definite(domains, node, *args)
 
 
 def _quantum_rel_entr(domains: Domains, node: Any, x: Any, y: Any) -> None:
@@ -178,14 +171,14 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("entr", "xexp"), lambda domains, node, x: (domains.closed(node.args[0], x),)),
     **dict.fromkeys(("rel_entr", "kl_div"), _relative_entropy),
     **dict.fromkeys(("lambda_max", "lambda_sum_largest"), _symmetric),
-    **dict.fromkeys(("tr_inv", "condition_number", "gen_lambda_max"), _symmetric_and_definite),
+    **dict.fromkeys(
+        ("tr_inv", "condition_number", "von_neumann_entr", "gen_lambda_max"), _symmetric_and_definite
+    ),
     **dict.fromkeys(("log", "gmatmul", "perspective"), lambda domains, node, x, *others: domains.margin(x)),
     "log1p": lambda domains, node, x: domains.margin(1 + x),
     "atanh": lambda domains, node, x: domains.margin(1 - abs(x)),
     "tan": _tan,
     "quad_over_lin": _quotient,
-    "log_det": lambda domains, node, x: domains.definite(x),
-    "MatrixFrac": _definite,
-    "von_neumann_entr": _von_neumann_entr,
+    **dict.fromkeys(("log_det", "MatrixFrac"), _definite),
     "quantum_rel_entr": _quantum_rel_entr,
 }

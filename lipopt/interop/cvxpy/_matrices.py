@@ -4,11 +4,31 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 import lipopt as lo
-from lipopt.interop.cvxpy._elementwise import entr
 from lipopt.interop.cvxpy._entropy import trace_x_log_y
 from lipopt.interop.cvxpy._sparse import is_complex
+
+# An eigenvalue that constraints hold at zero may come out this far below it.
+ROUNDING = 1e-9
+
+
+def _zero_if_finite(z: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(z), 0.0, np.nan)
+
+
+def _zero_just_below_zero(z: np.ndarray) -> np.ndarray:
+    return np.where(z < -ROUNDING, z, np.maximum(z, 0.0))
+
+
+_vanishing = lo.smooth_atom("vanishing", _zero_if_finite, np.zeros_like, np.zeros_like)
+_forgiven = lo.smooth_atom("floored", _zero_just_below_zero, np.ones_like, np.zeros_like)
+
+
+def _if_definite(p: lo.Expression, value: lo.Expression) -> lo.Expression:
+    """`value`, made NaN unless `p` is positive definite, so that no step is taken across its pole."""
+    return value + _vanishing(lo.log_det(p)) if p.variables() else value
 
 
 def hermitian_part(x: Any) -> lo.Expression:
@@ -40,11 +60,16 @@ def _lambda_sum_largest(node: Any, x: lo.Expression) -> lo.Expression:
 def _matrix_frac(node: Any, x: Any, p: Any) -> lo.Expression:
     p = hermitian_part(p)
     x = lo.reshape(x, (len(p), -1))
-    return lo.sum(lo.conj(x) * lo.solve(p, x))
+    return _if_definite(p, lo.sum(lo.conj(x) * lo.solve(p, x)))
+
+
+def _gen_lambda_max(node: Any, a: Any, b: Any) -> lo.Expression:
+    a, b = mirrored(a), mirrored(b)
+    return _if_definite(b, lo.spectral_abscissa(lo.solve(b, a)))
 
 
 def _entropy(x: lo.Expression) -> lo.Expression:
-    return lo.sum(entr(lo.eigvalsh(x)))
+    return lo.sum(special.entr(_forgiven(lo.eigvalsh(x))))
 
 
 def _as_real(z: lo.Expression) -> lo.Expression:
@@ -69,12 +94,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "normNuc": lambda node, x: lo.norm_nuc(_as_matrix(x)),
     "lambda_max": lambda node, x: _lambda_max(x),
     "lambda_sum_largest": _lambda_sum_largest,
-    "condition_number": lambda node, x: _lambda_max(x) / -_lambda_max(-x),
-    "gen_lambda_max": lambda node, a, b: lo.spectral_abscissa(lo.solve(mirrored(b), mirrored(a))),
+    "condition_number": lambda node, x: _if_definite(mirrored(x), _lambda_max(x) / -_lambda_max(-x)),
+    "gen_lambda_max": _gen_lambda_max,
     "pf_eigenvalue": lambda node, x: lo.spectral_radius(x),
     "log_det": lambda node, x: lo.log_det(x),
     "MatrixFrac": _matrix_frac,
-    "tr_inv": lambda node, x: lo.trace(lo.inv(hermitian_part(x))),
+    "tr_inv": lambda node, x: _if_definite(x, lo.trace(lo.inv(hermitian_part(x)))),
     "von_neumann_entr": lambda node, x: _entropy(mirrored(x)),
     "quantum_rel_entr": _quantum_rel_entr,
     "eye_minus_inv": lambda node, x: lo.inv(np.eye(len(x)) - x),

@@ -49,6 +49,9 @@ class Model:
             if not known.is_empty and value_of(known.leaf) is None:
                 raise lo.ModelError(f"The parameter {known.leaf.name()} has no value. Set its .value first.")
             known.load()
+        for each in self.constraints:
+            if each.noise is not None:
+                each.noise.measure()
         for unknown in (each for each in self.unknowns if not each.is_empty):
             value = unknown.given()
             is_ours = not warm_start and np.array_equal(value, self._left.get(unknown.leaf.id))  # type: ignore[arg-type]

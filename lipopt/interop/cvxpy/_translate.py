@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 import lipopt as lo
-from lipopt.interop.cvxpy import _affine, _elementwise, _matrices, _reductions
+from lipopt.interop.cvxpy import _affine, _entrywise, _matrices, _reductions
 from lipopt.interop.cvxpy._domains import Domains
 from lipopt.interop.cvxpy._leaves import Known, Unknown, implied_constraints, unknown_for
 from lipopt.interop.cvxpy._nodes import kind, operands, post_order, refusal
 from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, is_complex, kept_sparse
 
-RULES = _affine.RULES | _elementwise.RULES | _reductions.RULES | _matrices.RULES
+RULES = _affine.RULES | _entrywise.RULES | _reductions.RULES | _matrices.RULES
 
 JUMPS = "it jumps, and lipopt needs a continuous function"
 BOOLEAN = "it works on boolean variables, and lipopt's are continuous"

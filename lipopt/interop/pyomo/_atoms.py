@@ -7,9 +7,10 @@ import numpy as np
 
 import lipopt as lo
 
+_CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+
+# NumPy's functions of an expression are lipopt's atoms.
 FUNCTIONS: dict[str, Callable[[Any], lo.Expression]] = {
-    **{n: getattr(lo, n) for n in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "atan": lo.arctan,
-    "log10": np.log10,
-    **{"a" + name: getattr(np, "arc" + name) for name in ("sin", "cos", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "log10", *_CIRCULAR)},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in _CIRCULAR},
 }
