@@ -1,5 +1,6 @@
 """What a piece of the user's code can change: variables, and the lists, dicts, objects and arrays in them."""
 
+import operator
 import os
 import sysconfig
 from collections.abc import Iterable, Iterator
@@ -13,9 +14,10 @@ from lipopt.interop.scipy._tracing.arrays import Array, StandIn, holds_stand_in
 UNSET = object()
 # Longer lists and dicts are watched, but what they hold is taken for data.
 SEARCHED_LENGTH = 32
+OURS = str(Path(__file__).parents[3]) + os.sep
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parents[3]) + os.sep,
+    OURS,
     "<frozen ",
 )
 
@@ -108,7 +110,7 @@ def is_same(a: Any, b: Any) -> bool:
     """Whether two readings of one place agree."""
     if type(a) is type(b) and isinstance(a, list | dict) and a is not b:
         entries = (a.values(), b.values()) if isinstance(a, dict) else (a, b)
-        return len(a) == len(b) and all(x is y for x, y in zip(*entries))
+        return len(a) == len(b) and all(map(operator.is_, *entries))
     return a is b
 
 
@@ -126,6 +128,8 @@ class Records:
             return holds_stand_in(list(item.values()) if isinstance(item, dict) else item)
 
         for place, before in self._before:
+            if is_same(before, read(place)):
+                continue
             if isinstance(place, list):
                 for position in reversed([i for i, entry in enumerate(place) if is_stray(entry)]):
                     place[position : position + 1] = before[position : position + 1]

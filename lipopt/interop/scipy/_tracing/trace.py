@@ -1,6 +1,5 @@
 """Calling a function on a stand-in, and checking the formula that results against real calls."""
 
-import linecache
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -26,10 +25,12 @@ def _explained(error: Exception) -> Untraceable:
     ours = [each for each in (error, error.__cause__, error.__context__) if isinstance(each, Untraceable)]
     first_sentence = str(error).partition(". ")[0].rstrip(".")
     reason = str(ours[0]) if ours else f"{type(error).__name__}: {first_sentence}. {_GENERAL_MEND}"
-    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if state.is_users(filename := frame.f_code.co_filename):
-            text = linecache.getline(filename, line).strip()
-            return Untraceable(f"At {filename}, line {line}{f', `{text}`' * bool(text)}: {reason}")
+    frames = traceback.extract_tb(error.__traceback__)
+    foreign = [frame for frame in frames if not frame.filename.startswith(state.OURS)]
+    # A function from an installed package has no line of the user's, and its own first one serves.
+    for frame in [frame for frame in foreign if state.is_users(frame.filename)][-1:] or foreign[:1]:
+        text = f", `{frame.line}`" if frame.line else ""
+        return Untraceable(f"At {frame.filename}, line {frame.lineno}{text}: {reason}")
     return Untraceable(reason)
 
 
