@@ -242,6 +242,9 @@ def matmul(a: Any, b: Any) -> Expression:
         result = _apply_matrix(a, b, shown)
     elif plain and _runs_as_matrix(b):
         result = transpose(_apply_matrix(transpose(b), transpose(a), shown))
+    elif a.ndim > 2 >= b.ndim and (_runs_as_matrix(a) or _runs_as_matrix(b)):  # a stack is one tall matrix
+        tall = build.reshaped(a, (math.prod(a._shape[:-1]), a._shape[-1]))
+        result = build.reshaped(matmul(tall, b), a._shape[:-1] + b._shape[1:])
     else:
         result = _multiply_out(a, b, shown)
     return build.labelled(result, shown)

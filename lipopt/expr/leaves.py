@@ -47,7 +47,10 @@ class Settable(NamedNode, Expression):
     def value(self) -> Any:
         """A number for a scalar, else an ndarray, or None when it has not been set."""
         if self._kind == COMPLEX:
-            return None if self._twin._value is None else shaped(from_parts(self._twin._flat()), self._shape)
+            value = None if self._twin._value is None else self._shaped(self._twin._flat())
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False  # it is a copy, so a change of it would be lost
+            return value
         return self._value if self._shape or self._value is None else float(self._value)
 
     @value.setter

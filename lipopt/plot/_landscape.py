@@ -128,7 +128,7 @@ def function(
         'x'
     """
     scalar = as_scalar(expr, "An expression to draw")
-    variables = scalar.variables() if over is None else _chosen(over)
+    variables = [each._stored() for each in (scalar.variables() if over is None else _chosen(over))]
     names = _survey.entry_names(variables, "Choose the variables to vary with over=.")
     window = (
         _survey.window_around_values(variables)
@@ -182,7 +182,7 @@ def path(
     """
     if not isinstance(problem, Problem):
         raise ModelTypeError(f"path takes a Problem and then its results, not {type(problem).__name__}.")
-    results, variables = (result, *others), problem.variables()
+    results, variables = (result, *others), [each._stored() for each in problem.variables()]
     run_names = run_labels(results, labels)
     names = _survey.entry_names(variables, "Use convergence(result) for a larger problem.")
     tracks = [_track(each, len(names)) for each in results]

@@ -48,9 +48,12 @@ def subdifferential(expr: Any, x: Variable, epsilon: float = 0.0, *, ax: Axes | 
     """
     scalar = as_scalar(expr, "An expression with a subdifferential")
     place_of(x, [])
-    names = entry_names([x], "Print expr.subdifferential(x).vertices instead.")
+    names = entry_names([x._stored()], "Print expr.subdifferential(x).vertices instead.")
     found = scalar.subdifferential(x, epsilon)
-    corners, (shortest,) = _in_plane(found.vertices), _in_plane(np.reshape(found.min_norm(), (1, -1)))
+    corners, (shortest,) = (
+        _in_plane(found.vertices),
+        _in_plane(x._checked(found.min_norm(), "v").reshape(1, -1)),
+    )
     offsets = corners - corners.mean(axis=0)
     corners = corners[np.arctan2(offsets[:, 1], offsets[:, 0]).argsort()]
     name = ("ε-" if epsilon else "") + "subdifferential" + ("" if found.exact else " (inner approximation)")

@@ -27,7 +27,9 @@ def entry_names(variables: Sequence[Variable], mend: str) -> list[str]:
     if count not in RESOLUTION:
         raise ModelError(f"A picture needs one or two unknowns, but there are {count}. {mend}")
     return [
-        variable.name + (f"[{', '.join(map(str, index))}]" if index else "")
+        f"{('real', 'imag')[index[0]]}({variable.name})"
+        if hasattr(variable, "_twin")
+        else variable.name + (f"[{', '.join(map(str, index))}]" if index else "")
         for variable in variables
         for index in np.ndindex(variable.shape)
     ]

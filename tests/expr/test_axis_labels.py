@@ -87,7 +87,7 @@ def test_a_pickle_needs_no_pandas():
     ("slip", "words"),
     [
         (lambda: FRAME.replace(6.0, np.nan) @ x, r"nan at row 'x', column 'c' \(index \(1, 2\)\)"),
-        (lambda: FRAME.astype(object).replace(6.0, "n/a") @ x, "'n/a'.* at row 'x', column 'c'"),
+        (lambda: FRAME.assign(c=[3, "n/a", 9, 12]) @ x, "'n/a'.* at row 'x', column 'c'"),
         (lambda: Y.astype("Float64").mask(Y == 7) - t, "at row 'y'"),
         (lambda: Y.set_axis(pd.date_range("2020-05-01", periods=4)).replace(4.0, np.inf) * t, "2020-05-02"),
         (lambda: t / (Y - 10), "zero at row 'z'"),

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from matplotlib.figure import Figure
 from scipy import sparse
 
 import lipopt as lo
+from lipopt import plot
 
 STEP = 1e-6
 RNG = np.random.default_rng(0)
@@ -196,3 +198,21 @@ def test_bad_complex_input_is_named():
         lo.Variable(2) * [1, complex(0, np.nan)]
     with pytest.raises(lo.ModelError, match="entry 1 is zero"):
         lo.Variable(2) / np.array([1j, 0])
+
+
+def test_a_change_of_the_returned_value_is_not_silently_lost():
+    with pytest.raises(ValueError, match="read-only"):
+        lo.Variable(2, complex=True, value=1j).value[0] = 2
+
+
+def test_a_complex_variable_is_drawn_in_its_plane():
+    z = lo.Variable(name="z", complex=True, value=1j)
+    problem = lo.Problem(lo.Minimize(abs(z - 1j) + 3 * z.imag**2))
+    tip = plot.subdifferential(problem.objective.expr, z, ax=Figure().subplots()).lines[1].get_xydata()[1]
+    assert tip == pytest.approx([0, 5], abs=1e-6)
+    result = problem.solve(keep_iterates=True)
+    for ax in (
+        plot.function(abs(z), resolution=20, ax=Figure().subplots()),
+        plot.path(problem, result, resolution=20, ax=Figure().subplots()),
+    ):
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("real(z)", "imag(z)")

@@ -67,6 +67,7 @@ def test_the_error_names_the_expression_its_size_and_the_limit(formula):
 def test_large_sparse_data_and_long_chains_are_allowed():
     z = lo.Variable(1_000_000)
     assert lo.sum(lo.maximum(z[1:] ** 2, z[:-1])).shape == ()
+    assert (np.ones((2, 500, 500)) @ X).shape == (2, 500, 500)
     assert (IDENTITY @ x - x @ IDENTITY).shape == (N,)
 
 

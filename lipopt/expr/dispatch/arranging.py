@@ -91,12 +91,14 @@ def _pad(array: Any, pad_width: Any, mode: Any = "constant", *, constant_values:
     if mode not in ("constant", "edge", "reflect", "symmetric", "wrap"):
         raise ModelTypeError(f"np.pad of an expression takes no mode={mode!r}. Use one that copies entries.")
     x = as_expression(array)
+    shown = label("pad", x, pad_width)
     if not isinstance(pad_width, dict):
         sides = np.broadcast_to(pad_width, (x.ndim, 2)).sum(axis=1) + x.shape
-        check_size(math.prod(sides.tolist()), label("pad", x, pad_width))
+        check_size(math.prod(sides.tolist()), shown)
     if mode != "constant":
         return _moving(np.pad)(x, pad_width, mode=mode)
-    return _mixing("pad", lambda a, rim: np.pad(a, pad_width, constant_values=rim), x, constant_values)
+    parts = [x, as_expression(constant_values)]
+    return build.rearranged(parts, lambda p: np.pad(p[0], pad_width, constant_values=p[1]), shown)
 
 
 def _compress(condition: Any, a: Any, axis: int | None = None) -> Expression:

@@ -128,7 +128,8 @@ def _lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, ...]:
 
 def _vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Expression:
     index, shape = build.columns(x, axis, keepdims)
-    return build.reshaped(reductions.norm(build.take(x, index), ord, axis=0), shape)
+    shown = label("vector_norm", x, ord=ord, axis=axis, keepdims=keepdims)
+    return build.reshaped(reductions.norm(build.take(x, index), ord, axis=0), shape, shown)
 
 
 def _matrix_norm(x: Any, *, keepdims: bool = False, ord: Any = "fro") -> Expression:

@@ -83,7 +83,8 @@ def _cross(
     if not a.shape[-1] == b.shape[-1] == 3:
         raise ModelError(f"np.cross needs two vectors of 3 entries, not shapes {a.shape} and {b.shape}.")
     ahead, behind = (..., [1, 2, 0]), (..., [2, 0, 1])
-    return np.moveaxis(a[ahead] * b[behind] - a[behind] * b[ahead], -1, axisc)  # type: ignore[call-overload]
+    product = a[ahead] * b[behind] - a[behind] * b[ahead]
+    return labelled(np.moveaxis(product, -1, axisc), label("cross", a, b))  # type: ignore[type-var]
 
 
 def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:

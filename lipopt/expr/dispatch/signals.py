@@ -76,7 +76,7 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Expressi
         dx = linear.diff(x, axis=axis)
     before = (slice(None),) * build.axes_of(y, axis)[0]
     heights = (y[(*before, slice(1, None))] + y[(*before, slice(None, -1))]) / 2
-    return labelled(linear.sum(heights * dx, axis=axis), label("trapezoid", y))
+    return labelled(linear.sum(heights * dx, axis=axis), label("trapezoid", y, *[x] * (x is not None)))
 
 
 def _vector(item: Any) -> Expression:
@@ -111,7 +111,10 @@ def _transform(function: Atom) -> Atom:
     """A Fourier transform, as a product with its matrix. One with real results has a matrix for each part."""
 
     def atom(a: Any, n: int | None = None, axis: int = -1, norm: str | None = None) -> Expression:
-        takes_real, shown = function in (np.fft.rfft, np.fft.ihfft), label(function.__name__, a, n=n)
+        takes_real, shown = (
+            function in (np.fft.rfft, np.fft.ihfft),
+            label(function.__name__, a, n=n, axis=axis != -1 and axis, norm=norm),
+        )
         a = build.real_only(a, f"np.fft.{function.__name__}") if takes_real else a
         length = a.shape[axis]
         check_size(length * max(length, n or 0), shown, "entries of its matrix")
@@ -145,7 +148,8 @@ def _transform_over(last: Atom, others: Atom, default_axes: Any) -> Atom:
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True, *, axis: int = 0) -> Expression:
     start, stop = build.broadcast((as_expression(start), as_expression(stop)), "linspace")
     share = np.linspace(0, 1, num, endpoint).reshape(-1, *[1] * start.ndim)
-    return np.moveaxis((1 - share) * start[None] + share * stop[None], 0, axis)
+    points = np.moveaxis((1 - share) * start[None] + share * stop[None], 0, axis)
+    return labelled(points, label("linspace", start, stop, num))
 
 
 def _logspace(

@@ -12,6 +12,7 @@ from lipopt.expr.atoms import elementwise, linear, order, reductions, smooth
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.expression import Expression
 from lipopt.expr.limits import check_size
+from lipopt.expr.node import Label
 from lipopt.expr.ops.linear import SparseMap
 
 Atom = Callable[..., Any]
@@ -119,17 +120,22 @@ def _centered(m: Any, y: Any, rowvar: bool) -> Expression:
     return rows - linear.mean(rows, axis=1, keepdims=True)
 
 
+def _caption(name: str, *items: Any) -> Label:
+    return Label(name, tuple(as_expression(item) for item in items if item is not None))
+
+
 def _covariance(
     m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: int | None = None
 ) -> Expression:
     rows = _centered(m, y, rowvar)
-    return (rows @ rows.H / _freedom(m, rows.shape[1], int(not bias) if ddof is None else ddof)).squeeze()
+    table = rows @ rows.H / _freedom(m, rows.shape[1], int(not bias) if ddof is None else ddof)
+    return labelled(table.squeeze(), _caption("cov", m, y))
 
 
 def _correlation(x: Any, y: Any = None, rowvar: bool = True) -> Expression:
     rows = _centered(x, y, rowvar)
     units = rows / reductions.norm2(rows, axis=1, keepdims=True)
-    return (units @ units.H).squeeze()
+    return labelled((units @ units.H).squeeze(), _caption("corrcoef", x, y))
 
 
 def _bincount(x: Any, weights: Any, minlength: int = 0) -> Expression:
