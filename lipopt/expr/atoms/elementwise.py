@@ -49,7 +49,7 @@ def _operands(name: str, args: tuple[Any, ...]) -> list[Expression]:
 
 
 def _is_zero(x: Expression) -> bool:
-    return isinstance(x, Constant) and not x.shape and x.value == 0
+    return isinstance(x, Constant) and not x._shape and not x._data
 
 
 def _largest(args: list[Expression], name: str) -> Expression:

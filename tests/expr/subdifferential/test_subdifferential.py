@@ -116,6 +116,7 @@ def ranked(*args):
 
 # (lipopt, NumPy on complex numbers, ordered by their real parts)
 KINKS = [
+    (lambda *z: [2, 0, -1] @ lo.sort(z), lambda *z: 2 * ranked(*z)[0] - ranked(*z)[2]),
     (lambda a, b, c: abs(a), lambda a, b, c: ranked(a, -a)[1]),
     (lambda a, b, c: lo.pos(a) - abs(b), lambda a, b, c: ranked(a, 0)[1] - ranked(b, -b)[1]),
     (lambda a, b, c: lo.maximum(a, b) - c, lambda a, b, c: ranked(a, b)[1] - c),
