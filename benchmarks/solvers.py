@@ -43,7 +43,7 @@ class Answer(NamedTuple):
 
 def solve_lipopt(method: str, problem: lo.Problem, limit: float) -> Answer:
     result = problem.solve(method=method, time_limit=limit)
-    optimality = getattr(result, "optimality", None)
+    optimality = result.optimality
     return Answer(result.x, result.status.value, result.nit, result.nfev, optimality, result.qp_counts)
 
 

@@ -11,10 +11,10 @@ from lipopt.expr import graph
 from lipopt.expr.display import printing
 from lipopt.expr.expression import Expression
 from lipopt.expr.ops.base import Columnwise
-from lipopt.expr.ops.kinks import Hinge, Where
+from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
 from lipopt.expr.ops.round import Euclidean
 from lipopt.local.structure import structure_of
-from lipopt.solvers.structured.activity import Activity, Tie, activity_at
+from lipopt.solvers.activity import Activity, Tie, activity_at
 from lipopt.solvers.task import Task
 
 SHOWN = 10  # lines in a list, and weights on a line; the rest are counted
@@ -39,6 +39,8 @@ def _weights(op: Columnwise, slopes: Array, tied: Array) -> str:
         return f"weight {_weight(slopes[1])} on the first branch and {_weight(slopes[2])} on the second"
     if isinstance(op, Euclidean):
         return f"at its apex, with a subgradient of length {_weight(float(np.linalg.norm(slopes)))}"
+    if not isinstance(op, Ranked | SumLargest):
+        return "some of its values are level"
     pieces = np.flatnonzero(tied)
     shown = ", ".join(f"{_weight(slopes[piece])} on piece {piece}" for piece in pieces[:SHOWN])
     return f"weight {shown}" + f", and {pieces.size - SHOWN} more" * (pieces.size > SHOWN)
@@ -48,11 +50,12 @@ def _kinks(lowered: Lowered, ties: list[Tie]) -> Iterator[tuple[Expression, int,
     """The node, its entry and its weights, for each tie."""
     for tie in ties:
         nodes, op = lowered.program.origins[tie.step], lowered.program.steps[tie.step].op
-        ends = np.cumsum([node._size for node in nodes])
+        widths = [node._size // op.results(lowered.program.steps[tie.step].shape[0]) for node in nodes]
+        ends = np.cumsum(widths)
         for column, place, slopes, tied in zip(
             tie.columns, np.searchsorted(ends, tie.columns, side="right"), tie.slopes, tie.tied
         ):
-            yield nodes[place], column - ends[place] + nodes[place]._size, _weights(op, slopes, tied)
+            yield nodes[place], column - ends[place] + widths[place], _weights(op, slopes, tied)
 
 
 def _kink_lines(lowered: Lowered, activity: Activity) -> list[str]:
@@ -110,7 +113,7 @@ def _listed(what: str, lines: list[str], count: int) -> list[str]:
 
 def describe(lowered: Lowered, task: Task, x: Array) -> str:
     structure = structure_of(task.program)
-    unseen = ["The kinks inside a spectral atom, a p-norm or a user's function cannot be listed."]
+    unseen = ["The kinks inside a p-norm, an unsymmetric spectrum or a user's function cannot be listed."]
     unseen *= bool(structure.sampled)
     if not (structure.kinked or task.constrained):
         return "\n".join(unseen or ["The model has no kinks and no constraints."])

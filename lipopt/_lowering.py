@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from lipopt.expr.ops.linear import SparseMap
 from lipopt.local.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.task import Task
+
+NAMED = 5  # the flat variables that a message names
 
 
 def _joined(constraints: Sequence[Constraint]) -> Expression:
@@ -37,6 +40,7 @@ class Lowered:
         self, objective: Expression, sign: float, constraints: Sequence[Constraint], variables: list[Variable]
     ) -> None:
         self.sign, self.variables = sign, variables
+        self.last: tuple[Array, Any] | None = None  # the last answer, and its multipliers
         distinct = [c for c in dict.fromkeys(constraints) if c._excess._size]
         self.linear = [c for c in distinct if c._excess._kind <= AFFINE]
         self._rows = self._linear_program()
@@ -56,7 +60,7 @@ class Lowered:
                 excess = _joined(group)
                 shifts.append(Parameter(excess._shape, name="shift", value=0.0))
                 self.roots.append(penalty(excess + shifts[-1]))
-        self.program = Program(self.roots, variables, families=False)
+        self.program = Program(self.roots, variables)
         inputs = self.program.input_nodes
         starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
         self._duals = np.concatenate(
@@ -99,6 +103,19 @@ class Lowered:
             for constraint in group:
                 place = slice(start, start := start + constraint._excess._size)
                 constraint.dual_value = multipliers and constraint._shaped(multipliers[side][place])
+
+    def flat_variables(self, positions: Array) -> str:
+        ends, names = np.cumsum([variable._size for variable in self.variables]), []
+        for position, number in zip(positions[:NAMED], np.searchsorted(ends, positions, side="right")):
+            variable = self.variables[number]
+            names.append(
+                f"`{variable._name}`{at_entry(position - ends[number] + variable._size, variable._shape)}"
+            )
+        rest = f" and {positions.size - NAMED} more" * (positions.size > NAMED)
+        return (
+            f"The point is on a plateau: the model is flat in {', '.join(names)}{rest}. If that is not "
+            "meant, start where each term has an effect, or keep it there with bounds=."
+        )
 
     def worst_constraint(self, violations: tuple[Array, Array]) -> str:
         joined = np.nan_to_num(np.concatenate(violations))

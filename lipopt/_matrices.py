@@ -13,10 +13,16 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an ndarray or a scipy.sparse.csr_array
 
 EPS = float(np.finfo(float).eps)
-# A sparse factorisation does arithmetic about this many times more slowly than BLAS.
-SPARSE_SLOWDOWN = 20
+# A matrix with no more entries than this is quicker dense, whatever its pattern.
+TINY = 20_000
+# So is one in which this share of the entries are not zero.
+FULL = 0.25
 # A square matrix of this side takes 128 MB and most of a second to factor.
 MAX_DENSE_WIDTH = 4000
+
+
+def favours_dense(nonzeros: float, rows: int, columns: int) -> bool:
+    return rows * columns <= TINY or nonzeros >= FULL * rows * columns
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -98,19 +104,90 @@ def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
     """The Euclidean length of each row of matrix @ diag(columns)."""
     if not entries(matrix).size:
         return np.zeros(matrix.shape[0])
+    if is_dense(matrix) and columns is None:
+        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     weights = np.ones(matrix.shape[1]) if columns is None else columns**2
     squares = matrix * matrix if is_dense(matrix) else with_entries(matrix, matrix.data**2)
     return np.sqrt(squares @ weights)
 
 
+def stored(matrix: Matrix, dense: bool) -> Matrix:
+    if dense == is_dense(matrix):
+        return matrix
+    return matrix.toarray() if dense else from_triplets(*triplets(matrix), matrix.shape, dense=False)
+
+
+def from_triplets(
+    rows: Array, columns: Array, values: Array, shape: tuple[int, int], dense: bool | None = None
+) -> Matrix:
+    """The matrix with these entries, in which repeats add up. By default it is dense if it is tiny."""
+    if shape[0] * shape[1] <= TINY if dense is None else dense:
+        return sums(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+    if (rows[1:] >= rows[:-1]).all():
+        starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+        matrix = sparse.csr_array((values, columns, starts), shape=shape, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+    return sparse.csr_array((values, (rows, columns)), shape=shape, dtype=float)
+
+
+def sums(groups: Array, values: Array, count: int) -> Array:
+    """The sum of the `values` in each of `count` groups."""
+    return np.bincount(groups, values, count).astype(float, copy=False)
+
+
+def maxima(groups: Array, values: Array, count: int) -> Array:
+    """The largest of the `values` in each of `count` groups, or zero if that is larger."""
+    result = np.zeros(count)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+def combine(matrix: Matrix, index: Array, weights: Array) -> Matrix:
+    """Row i is the sum of `weights[i]` times the rows `index[i]` of `matrix`."""
+    if is_dense(matrix) and index.size * matrix.shape[1] <= 8 * TINY:
+        return np.einsum("rc,rcn->rn", weights, matrix[index])
+    mix = regular_rows(index, weights, matrix.shape[0])
+    mix.eliminate_zeros()
+    return mix @ matrix
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """`matrix` with columns of zeros added."""
+    if matrix.shape[1] == width:
+        return matrix
+    if is_dense(matrix):
+        return np.hstack([matrix, np.zeros((len(matrix), width - matrix.shape[1]))])
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
+
+
+def add(parts: Sequence[Matrix], dense: bool) -> Matrix:
+    first, *rest = (stored(part, dense) for part in parts)
+    return sum(rest, first)
+
+
 def stack_rows(blocks: Sequence[Matrix]) -> Matrix:
-    """Stack blocks of one width. The result is dense if any block is."""
+    """Stack blocks of one width. If they are stored in both ways, the result takes the one that suits it."""
     filled = [block for block in blocks if block.shape[0]] or blocks[:1]
     if len(filled) == 1:
         return filled[0]
-    if any(is_dense(block) for block in filled):
+    height, width = sum(block.shape[0] for block in filled), filled[0].shape[1]
+    if any(map(is_dense, filled)) and favours_dense(sum(entries(b).size for b in filled), height, width):
         return np.vstack([to_dense(block) for block in filled])
-    return sparse.vstack(filled, format="csr")
+    filled = [stored(block, dense=False) for block in filled]
+    starts = np.concatenate([[0], *(np.diff(block.indptr) for block in filled)]).cumsum()
+    data, columns = np.concatenate([b.data for b in filled]), np.concatenate([b.indices for b in filled])
+    return sparse.csr_array((data, columns, starts), shape=(height, width))
+
+
+def gram(rows: Matrix, weights: Array) -> Matrix:
+    """rows.T @ diag(weights) @ rows."""
+    if not is_dense(rows):
+        return rows.T.tocsr() @ scaled(rows, weights)
+    if weights.min(initial=0.0) < 0:
+        return rows.T @ scaled(rows, weights)
+    root = scaled(rows, np.sqrt(weights))
+    return root.T @ root  # which NumPy does in half the time
 
 
 def product(a: Array, b: Array) -> Array:
@@ -131,14 +208,14 @@ def nonzeros_by_row(matrix: Matrix) -> Array:
     return np.count_nonzero(matrix, axis=1) if is_dense(matrix) else np.diff(matrix.indptr)
 
 
-def favours_dense(row_counts: Array, width: int) -> bool:
-    """Whether normal equations over rows with these counts of nonzeros are quicker in dense form."""
-    sparse_work = SPARSE_SLOWDOWN * float(np.square(row_counts, dtype=float).sum())
-    rows = np.count_nonzero(row_counts > 1)
-    return width <= MAX_DENSE_WIDTH and bool(sparse_work >= width**2 * (rows + width / 3))
-
-
 def reciprocal(sizes: Array) -> Array:
     """1 / sizes. Where a size is zero, the typical one stands in."""
     known = sizes > 0
-    return 1 / np.where(known, sizes, np.median(sizes[known]) if known.any() else 1.0)
+    if known.all():
+        return 1 / sizes
+    return 1 / np.where(known, sizes, middle(sizes[known]) if known.any() else 1.0)
+
+
+def middle(values: Array) -> float:
+    """The upper median, without the overhead of `np.median`."""
+    return float(np.partition(values, values.size // 2)[values.size // 2])

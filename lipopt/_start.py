@@ -128,6 +128,12 @@ def _repairs(lowered: Lowered, x: Array, seconds: float | None) -> Iterator[Arra
 
 def other_starts(lowered: Lowered, x: Array, is_open: Array, seconds: float | None) -> Iterator[Array]:
     """Starts to try after `x` failed. The entries that the user gave stay, until only a repair is left."""
+    yield from guesses(lowered, x, is_open)
+    yield from _repairs(lowered, x, seconds)
+
+
+def guesses(lowered: Lowered, x: Array, is_open: Array) -> Iterator[Array]:
+    """`x` with other values in the entries that the user left open."""
     lower, upper = lowered.program.lower, lowered.program.upper
     if is_open.any():
         boxed = np.isfinite(lower) & np.isfinite(upper)
@@ -148,7 +154,6 @@ def other_starts(lowered: Lowered, x: Array, is_open: Array, seconds: float | No
                 edge + (np.abs(draw) if number % 2 else draw),
             )
             yield np.where(is_open, inside, x)
-    yield from _repairs(lowered, x, seconds)
 
 
 def is_finite_at(lowered: Lowered, x: Array) -> bool:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal, Never
 
@@ -239,6 +240,9 @@ class Problem:
         result = outcome.result
         if not outcome.feasible:
             result.message += " " + lowered.worst_constraint(outcome.violations)
+        if outcome.flat.size and result.success:
+            result.message += " " + lowered.flat_variables(outcome.flat)
+        lowered.last = result.x.copy(), outcome.duals
         for each in (result, *(each for each in result.runs if isinstance(each, Result))):
             if each.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
                 each._activity = partial(_explain.describe, lowered, task, each.x.copy())
@@ -258,8 +262,12 @@ class Problem:
     def _run(self, task: Task, options: Options, started: float) -> Outcome:
         x0, is_open = _start.initial_point(self._lowered.variables)
         if options.starts is None:
+            last = self._lowered.last
+            if last is not None and np.array_equal(last[0], x0):
+                task = replace(task, duals_before=last[1])
+            others = _start.guesses(self._lowered, x0, is_open)
             return self._from_usable(
-                lambda x: run(task, x, options, started, self._keep), x0, is_open, options
+                lambda x: run(task, x, options, started, self._keep, others), x0, is_open, options
             )
         if not isinstance(options.starts, int):
             starts = _start.listed_starts(options.starts, self._lowered.variables, x0)

@@ -1,60 +1,57 @@
-"""The Hessian of the Lagrangian, as a weighted sum of squares of Jacobian rows."""
+"""The Hessian of the Lagrangian, as a weighted sum of squares of Jacobian rows. It is not formed here."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, finite, is_dense, row_norms, scaled, stack_rows, to_dense
-from lipopt.expr.ops.base import Columnwise
+from lipopt._matrices import Array, Matrix, combine, finite, row_norms, scaled, widened
+from lipopt.expr.ops.base import Columnwise, Square, positions, product_like
+from lipopt.local.lagrangian import Multipliers, carried
+from lipopt.local.model import LocalModel
 
-Term = tuple[Matrix, Array]  # adds rows.T @ diag(weights) @ rows
+
+def hessian_terms(model: LocalModel, seed: Array, last: Multipliers | None) -> list[Square]:
+    """Each term (R, w) adds R.T @ diag(w) @ R. The kinks are weighted by the `last` multipliers."""
+    program, sweep = model.program, model.sweep
+    norms = {found.step: found.smooth for found in model.rounds if found.smooth.any()}
+    if not (model.structure.curved or norms):
+        return []
+    slopes, extra = carried(program, sweep, seed, last)
+    tape, terms = program.adjoints(slopes, seed, extra)[1], []
+    for number, step in enumerate(program.steps):
+        z, u, weight = sweep.arguments[number], sweep.tape[step.results], tape[step.results]
+        jacobian = model.arguments[number]
+        if number in norms:
+            terms.append(_across_norms(sweep.slopes[number], u, weight, jacobian, norms[number]))
+        elif step.op.curved and not model.structure.linear[number] and weight.any():
+            terms += _smooth_terms(step.op, z, u, weight, jacobian)
+    return [(widened(rows, model.width), finite(weights)) for rows, weights in terms if finite(weights).any()]
 
 
-def smooth_terms(
-    op: Columnwise, z: Array, u: Array, weight: Array, jacobian: Matrix, units: Array
-) -> Iterator[Term]:
-    """The terms of a smooth op of one or two arguments."""
+def _smooth_terms(op: Columnwise, z: Array, u: Array, weight: Array, jacobian: Matrix) -> Iterator[Square]:
+    if (squares := op.curvature_terms(z, u, weight)) is not None:
+        yield from ((product_like(rows, jacobian), weights) for rows, weights in squares)
+        return
     second = {(i, j): finite(weight * value) for i, j, value in op.curvature(z, u)}
     if len(z) == 1:
         yield jacobian, second[0, 0]
         return
     # Split each 2 x 2 Hessian along its eigenvectors. With both rows made of length one first, the split
     # does not depend on the arguments' units.
-    rows = jacobian[: u.size], jacobian[u.size :]
-    a, b = (row_norms(part, units) for part in rows)
+    a, b = row_norms(jacobian).reshape(2, -1)
     aa, ab, bb = (
-        second.get((0, 0), 0.0) * a * a,
-        second.get((0, 1), 0.0) * a * b,
-        second.get((1, 1), 0.0) * b * b,
+        second.get(place, 0.0) * size for place, size in (((0, 0), a * a), ((0, 1), a * b), ((1, 1), b * b))
     )
-    if not (aa.any() or ab.any() or bb.any()):
-        return
     angle = np.arctan2(2 * ab, aa - bb) / 2
-    for c, s in ((np.cos(angle), np.sin(angle)), (-np.sin(angle), np.cos(angle))):
-        turned = scaled(rows[0], finite(c / a)) + scaled(rows[1], finite(s / b))
-        yield turned, finite(aa * c * c + 2 * ab * c * s + bb * s * s)
+    c, s = np.cos(angle), np.sin(angle)
+    c, s, a, b, aa, ab, bb = np.append(c, -s), np.append(s, c), *np.tile([a, b, aa, ab, bb], 2)
+    turned = combine(jacobian, np.tile(positions(2, u.size), (2, 1)), finite(np.array([c / a, s / b]).T))
+    yield turned, aa * c * c + 2 * ab * c * s + bb * s * s
 
 
-def norm_term(
-    slopes: Array, u: Array, weight: Array, jacobian: Matrix, result: Matrix, columns: Array
-) -> Term:
-    """The term of the 2-norms in `columns`: their arguments' change at right angles to themselves."""
-    k, m = slopes.shape
-    rows = (columns + m * np.arange(k)[:, None]).ravel()
-    across = jacobian[rows] - scaled(result[np.tile(columns, k)], slopes[:, columns].ravel())
-    return across, np.tile(finite(weight[columns] / u[columns]), k)
-
-
-def gram(terms: list[Term], dense: bool, sign: int) -> Matrix:
-    """The sum of the terms whose weight has this `sign`, as a positive semidefinite matrix, or None."""
-    roots: dict[bool, list[Matrix]] = {True: [], False: []}
-    for rows, weights in terms:
-        chosen = sign * weights > 0
-        if chosen.any():
-            picked = rows if chosen.all() else rows[np.flatnonzero(chosen)]
-            roots[is_dense(rows)].append(scaled(picked, np.sqrt(sign * weights[chosen])))
-    stacks = [stack_rows(blocks) for blocks in roots.values() if blocks]
-    if not stacks:
-        return None
-    parts = [stack.T @ stack for stack in stacks]
-    return sum(map(to_dense, parts)) if dense else sum(parts[1:], parts[0]).tocsr()
+def _across_norms(slopes: Array, u: Array, weight: Array, jacobian: Matrix, smooth: Array) -> Square:
+    """A 2-norm curves with the change of its argument at right angles to itself."""
+    columns, k = np.flatnonzero(smooth), len(slopes)
+    index, unit = positions(*slopes.shape)[columns], slopes.T[columns]
+    along = combine(jacobian, index, unit)[np.repeat(np.arange(columns.size), k)]
+    return jacobian[index.ravel()] - scaled(along, unit.ravel()), np.repeat(weight[columns] / u[columns], k)

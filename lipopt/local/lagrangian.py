@@ -1,87 +1,77 @@
-"""What a set of multipliers on a local model's pieces says about the point: sizes, subgradient and duals."""
+"""The Lagrangian of a local model: what multipliers on the pieces say about the point."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, finite
+from lipopt._matrices import Array, finite, sums
 from lipopt.expr.compiler.program import Program, Sweep
-from lipopt.expr.ops.products import Accumulate, LeftProduct
-from lipopt.local.model import Blend, LocalModel
+from lipopt.local.model import LocalModel
+from lipopt.local.structure import has_kinks
 
-# A mix of a kink's slopes cannot be steeper than its pieces. One that seems to be, by this factor, comes from
-# a kink whose uses of opposite sign nearly cancel, and is no guide to the next point.
-STEEPEST_MIX = 2.0
-
-
-class Balance(NamedTuple):
-    subgradient: Array  # the pieces' gradients, combined by the multipliers
-    sizes: Array  # for each of its entries, the sum of the sizes of the terms that formed it
-    noise: float  # the rounding to expect in the value
-    inputs: Array  # the derivative by each of the program's inputs
-    blend: Blend
+# A piece shares its kink's weight if it has more than this share of it.
+SHARED = 1e-6
 
 
-def balance(model: LocalModel, rows: Array, cones: Sequence[Array]) -> Balance:
-    """`rows` weighs the rival rows. `cones` is each cone's slope, times its weight, less its active one."""
-    program, sweep = model.program, model.sweep
-    extra = {b.step: (rows[b.rows] @ b.lead).reshape(program.steps[b.step].shape) for b in model.blocks}
-    for block, shift in zip(model.cones, cones):
-        extra[block.step][:, block.columns] += shift.T
-    blend: Blend = {}
-    slopes = [np.abs(slope) for slope in sweep.slopes]
+class Multipliers(NamedTuple):
+    """Those of the kinks. All but `pieces` keep their meaning at the next point."""
 
-    def visit(number: int, weight: Array, adjoint: Array) -> None:
-        if number in extra and extra[number].any():
-            adjoint += extra[number]
-            mixed = finite(adjoint / weight)
-            sound = (weight != 0) & extra[number].any(axis=0)
-            if not program.steps[number].op.sampled:
-                sound &= np.abs(mixed).max(axis=0) <= STEEPEST_MIX
-            blend[number] = sound, program.steps[number].op.within_pieces(mixed)
-            slopes[number] = np.maximum(slopes[number], np.abs(mixed) * sound)
-
-    adjoint = program.wiring.backward(program.steps, sweep.slopes, model.seed, visit)
-    sizes, noise = _magnitudes(program, sweep, slopes, np.abs(model.seed))
-    wiring = program.wiring
-    return Balance(
-        wiring.back_to_variables.linear(adjoint), sizes, noise, wiring.back_to_inputs.linear(adjoint), blend
-    )
+    pieces: Array  # on each inactive piece
+    loads: Array  # the weight that the QP gave each kink
+    switches: Array  # the adjoint of each switching value
+    arguments: Array  # the adjoint of each row of the program's wiring
+    tape: Array  # and of each entry of the tape, which begins with the gradient of the Lagrangian
+    mixed: Array  # the rows of the wiring whose kinks have weight off their active piece
 
 
-def _magnitudes(program: Program, sweep: Sweep, slopes: list[Array], seed: Array) -> tuple[Array, float]:
-    wiring = program.magnitudes
-    adjoint = wiring.backward(program.steps, slopes, seed)
-    sizes = wiring.back_to_variables.linear(adjoint)
-    terms = wiring.matrix @ finite(np.abs(sweep.tape)) + finite(wiring.offset)
-    return sizes, EPS * float(adjoint @ terms)
+def multipliers_of(
+    model: LocalModel, seed: Array, pieces: Array, loads: Array, rounds: Array, turned: Array
+) -> Multipliers:
+    """`rounds` has the multipliers of the round kinks, and `turned` those less their active gradients."""
+    found, (index, slope), size = model.pieces, model.leads, model.speeds.size
+    extra = turned + sums(index.ravel(), (pieces[:, None] * slope).ravel(), size)
+    arguments, tape = model.program.adjoints(model.sweep.slopes, seed, model.to_arguments(extra))
+    active = sums(found.active_switch, loads[: found.active_switch.size] * found.active_slope, size)
+    shared = np.abs(turned) > SHARED * np.abs(rounds)
+    shared[index[pieces > SHARED * loads[found.owner]]] = True
+    mixed = model.to_arguments(1.0 * shared) != 0
+    return Multipliers(pieces, loads, extra - turned + active + rounds, arguments, tape, mixed)
 
 
-def _steepest(program: Program, sweep: Sweep) -> list[Array]:
-    return [step.op.steepest(slope) for step, slope in zip(program.steps, sweep.slopes)]
+def carried(
+    program: Program, sweep: Sweep, seed: Array, last: Multipliers | None
+) -> tuple[list[Array], Array]:
+    """Slopes and extra adjoints under which each kink that was mixed keeps its last multipliers."""
+    slopes, extra = list(sweep.slopes), np.zeros(program.wiring.matrix.shape[0])
+    for number, step in enumerate(program.steps if last is not None else ()):
+        assert last is not None
+        if (
+            not has_kinks(step)
+            or not (mixed := last.mixed[step.arguments].reshape(step.shape).any(axis=0)).any()
+        ):
+            continue
+        held, own = (
+            last.arguments[step.arguments].reshape(step.shape),
+            extra[step.arguments].reshape(step.shape),
+        )
+        if step.op.results(step.shape[0]) == 1:
+            slopes[number], own[:] = slopes[number] * ~mixed, held * mixed
+        else:
+            step.op.pull(slopes[number], -last.tape[step.results], own)
+            own += held
+    return slopes, extra
 
 
-def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
-    """How strongly each variable can move seed @ outputs, on any branch and with nothing cancelling."""
-    wiring = program.magnitudes
-    return finite(
-        wiring.back_to_variables.linear(wiring.backward(program.steps, _steepest(program, sweep), seed))
-    )
+def piece_weights(model: LocalModel, last: Multipliers) -> tuple[Array, Array] | None:
+    """What the `last` multipliers put on each inactive piece of this model, and on each active one.
 
-
-def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: bool = False) -> Array:
-    """How far each output can move when each variable moves by `change`, with nothing cancelling.
-
-    `with_values` adds the size of every term on the way, which makes it the scale of the output's rounding.
+    None if the cuts have changed, and with them the numbering.
     """
-    wiring = program.magnitudes
-    own = finite(np.abs(sweep.tape)) if with_values else np.zeros(sweep.tape.size)
-    tape = own.copy()
-    tape[: program.n] = change
-    for step, slope, read in zip(program.steps, sweep.slopes, wiring.reads):
-        z = (read(tape) if with_values else read.linear(tape)).reshape(step.shape)
-        single = len(z) == 1 and not isinstance(step.op, LeftProduct | Accumulate)
-        steep = step.op.steepest(slope) if single or not with_values else np.abs(slope)
-        tape[step.results] += finite(step.op.push(finite(steep), z))
-    return wiring.read_outputs(tape) if with_values else wiring.read_outputs.linear(tape)
+    if last.switches.size != model.speeds.size:
+        return None
+    owner, index, slope, _, active_switch, active_slope = model.pieces
+    loads, shared = last.loads[owner], np.where(index == active_switch[owner], active_slope[owner], 0.0)
+    pieces = np.minimum(
+        np.maximum(finite((last.switches[index] - loads * shared) / (slope - shared)), 0.0), loads
+    )
+    return pieces, np.maximum(last.loads - sums(owner, pieces, model.count), 0.0)

@@ -1,9 +1,23 @@
-"""A value that a program's first output cannot go below, from the signs of its parts."""
+"""Values that a program's results cannot go below, from the signs of their parts."""
 
+from typing import NamedTuple
+
+from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program
 from lipopt.local.convexity.ranges import Ranges
 
 
+class Least(NamedTuple):
+    """Lower bounds within the variables' bounds: zero for an error measure, and often minus infinity."""
+
+    value: float  # of the first output
+    results: Array  # of each entry of the tape
+
+
+def least_of(program: Program) -> Least:
+    ranges = Ranges(program, program.lower, program.upper)
+    return Least(float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy())
+
+
 def least_value(program: Program) -> float:
-    """A lower bound within the variables' bounds: zero for an error measure, and often minus infinity."""
-    return float(Ranges(program, program.lower, program.upper).rows[0, program.wiring.outputs.start])
+    return least_of(program).value

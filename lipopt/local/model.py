@@ -1,76 +1,58 @@
 """The local model: each smooth operation linearised, and each kink kept.
 
-Let d be a step. With every kink held on its active piece, f changes by `gradient @ d`. Kink q may also rise
-above its active piece, by an excess e[q], and the model of the change is `gradient @ d + cost @ e`, where
+Let d be a step. With every kink held on its active piece, the switching values change by `switches @ d` and
+f by `gradient @ d`. Call the rest of a kink's change its rise, e. Then, to first order,
 
-    e[owner] >= rivals @ d + rival_nested @ e - gap      (a row for each inactive piece)
-    e        >= floor @ e                                (the active pieces)
+    the change of f = gradient @ d + cost @ e
+    e[k] = the largest, over the pieces of k, of   slope * s[index] - gap - (its active piece's linear part)
+    s = switches @ d + nested @ e
 
-and a Euclidean norm near its apex adds a cone. Wherever f falls as a kink rises, that use of the kink is
-held on its active piece, which can only overestimate f. So `cost`, `rival_nested` and `floor` have no
-negative entry, and the model is convex and lies above the piecewise linearisation of f.
+`cost` and `nested` may have either sign, so this is the piecewise linearisation of f (Griewank, 2013).
+`majorant.py` turns it into a convex model for the direction QP, and `verdict/branches.py` reads it as it is.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from lipopt._matrices import (
     Array,
     Matrix,
-    diagonal,
-    empty,
-    entries,
     finite,
+    from_triplets,
     is_dense,
-    regular_rows,
+    maxima,
+    reciprocal,
     row_norms,
     scaled,
-    selection,
     stack_rows,
-    to_dense,
-    with_entries,
+    sums,
+    widened,
 )
-from lipopt.expr.compiler.program import Program, Step, Sweep
-from lipopt.expr.ops.base import Rivals, positions
-from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.expr.compiler.program import Program, Sweep
+from lipopt.expr.ops.base import positions
+from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
 from lipopt.expr.ops.round import Euclidean
-from lipopt.local import curvature
-from lipopt.local.structure import Feed, structure_of
+from lipopt.expr.ops.spectra import Sort
+from lipopt.local import pieces
+from lipopt.local.jacobians import Jacobians
+from lipopt.local.least import Least
+from lipopt.local.nesting import nesting
+from lipopt.local.pieces import Block, Pieces, Seen
+from lipopt.local.rounds import Round, round_kinks
+from lipopt.local.structure import LONG_ROW, NONE, has_kinks, structure_of
 
-# For each kinked step whose pieces share weight: which columns do, and their slopes mixed by those weights.
-Blend = dict[int, tuple[Array, Array]]
+# A cost that is below this share of the terms that formed it is rounding.
+CANCELLED = 1e-12
 
 
 class Cut(NamedTuple):
-    """A point seen earlier. The slopes that the sampled ops had there serve as their rival pieces."""
+    """A point seen earlier, and what each sampled step was there."""
 
     x: Array
-    seen: list[tuple[Array, Array, Array]]  # (arguments, results, slopes) for each sampled step
-
-
-class Cones(NamedTuple):
-    """For each of these kinks, |center + body @ d + nested @ e| <= radius + top @ d + e[kink]."""
-
-    step: int
-    columns: Array
-    kinks: Array
-    radius: Array
-    center: Array  # a row for each cone
-    top: Matrix
-    body: Matrix
-    nested: Matrix
-
-
-class RowBlock(NamedTuple):
-    """One step's rival rows."""
-
-    step: int
-    rows: slice
-    lead: Matrix  # each rival's slope less the active piece's, by the step's arguments
-    cut: Array | None  # the cut that each row comes from, for a sampled op
+    seen: list[Seen]
 
 
 def cut_at(program: Program, sweep: Sweep) -> Cut:
@@ -79,237 +61,173 @@ def cut_at(program: Program, sweep: Sweep) -> Cut:
     return Cut(sweep.tape[: program.n], seen)
 
 
-def blended(sweep: Sweep, blend: Blend) -> list[Array]:
-    slopes = list(sweep.slopes)
-    for number, (columns, mixed) in blend.items():
-        slopes[number] = np.where(columns, mixed, slopes[number])
-    return slopes
-
-
-def _cut_rivals(z: Array, u: Array, slopes: Array, seen: Sequence[tuple[Array, Array, Array]]) -> Rivals:
-    k, m = z.shape
-    index, each = positions(k, m), np.arange(m)
-    gaps = [np.abs(u - value - (slope * (z - at)).sum(axis=0)) for at, value, slope in seen]
-    rows = np.concatenate([np.zeros((0, k)), *(slope.T for _, _, slope in seen)])
-    owner = np.tile(each, len(seen))
-    return Rivals(
-        owner,
-        regular_rows(index[owner], finite(rows), z.size),
-        np.nan_to_num(np.concatenate([np.zeros(0), *gaps]), nan=np.inf, posinf=np.inf),
-        owner,
-        regular_rows(index, slopes.T, z.size),
-        each,
-        diagonal(np.ones(m)),
-    )
-
-
-def _split(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    parts = with_entries(matrix, np.maximum(matrix.data, 0)), with_entries(matrix, np.minimum(matrix.data, 0))
-    for part in parts:
-        part.eliminate_zeros()
-    return parts
-
-
 class LocalModel:
-    """The model of seed @ outputs around the point of `sweep`, whose slopes must be finite.
+    """The model around the point of `sweep`, whose slopes must be finite. Steps are measured in units.
 
-    `units` gives each variable's natural size, and `reach` the length of step, in those units, within which
-    a norm's apex counts as near. `blend` holds the last multipliers, which weight the Hessian.
+    The unknowns are the variables, the lifted results and the free thresholds. A norm is a kink if a step of
+    length `reach` could take it to its apex, and else it is smooth.
     """
 
     def __init__(
-        self,
-        program: Program,
-        sweep: Sweep,
-        seed: Array,
-        units: Array,
-        reach: float,
-        blend: Blend,
-        cuts: Sequence[Cut] = (),
+        self, jacobians: Jacobians, sweep: Sweep, reach: float, cuts: Sequence[Cut], least: Least
     ) -> None:
-        self.program, self.sweep, self.seed = program, sweep, seed
-        self.structure = structure = structure_of(program)
-        self.units = np.concatenate([units, np.ones(structure.width - program.n)])
-        self.linked = np.zeros(structure.width, dtype=bool)  # the unknowns that `links` ties to the others
-        self.opposed = np.zeros(structure.kinks, dtype=bool)  # the kinks that some use falls with
-        self.cones: list[Cones] = []
-        self.blocks: list[RowBlock] = []
-        self.terms: list[curvature.Term] = []
-        self.smoothed: dict[int, Array] = {}  # the norms that are far from their apex, by step
-        self._reach, self._cuts = reach, cuts
-        self._weights: dict[int, Array] = {}
-        program.wiring.backward(
-            program.steps, blended(sweep, blend), seed, lambda n, weight, _: self._weights.update({n: weight})
-        )
-        self._jacobians: list[Matrix] = []  # of each step's results, by d
-        self._excesses: list[Matrix | None] = []  # and by the kinks' excesses
-        self._lifted = program.n
-        self._parts: dict[str, list[Matrix]] = {
-            name: [] for name in ("links", "rivals", "nested", "floor", "lower")
-        }
-        self._vectors: dict[str, list[Array]] = {name: [] for name in ("owner", "gap", "piece", "active")}
-        feeds = structure.feeds(program)
-        for number, step in enumerate(program.steps):
-            self._add_step(number, step, feeds[number])
-        self._finish(feeds[-1])
+        self.program, self.structure, self.units = jacobians.program, jacobians.structure, jacobians.units
+        self.sweep = sweep
+        self.arguments, self.links = jacobians.at(sweep)
+        self.blocks: list[Block] = []
+        self.rounds: list[Round] = []
+        self.width, self.count = self.structure.width, 0  # of the unknowns, and of the kinks
+        for number, step in enumerate(self.program.steps):
+            if has_kinks(step):
+                self._add(number, reach, cuts, least)
+        self.pieces = _joined(self.blocks)
+        rows = [self._switch_rows(block) for block in self.blocks]
+        self.switches = stack_rows(rows or [np.zeros((0, self.width))])
+        self.speeds = row_norms(self.switches)  # how fast a step can move each switching value
+        self.nested: Matrix = None
+        self.floor: Matrix = None
+        self._relays: dict[int, Array] = {}
+        if self.structure.nested:
+            self.nested, self.floor, self._relays = nesting(self.program, sweep, self.blocks, self.count)
+            self.count = self.floor.shape[0]
 
-    def _arguments(self, feed: Feed) -> tuple[Matrix, Matrix | None]:
-        parts = [block @ self._jacobians[source] for source, block in feed.steps]
-        if not parts or entries(feed.variables).size:
-            parts.append(feed.variables)
-        if any(map(is_dense, parts)):
-            parts = list(map(to_dense, parts))
-        excess = [block @ self._excesses[s] for s, block in feed.steps if self._excesses[s] is not None]
-        return sum(parts[1:], parts[0]), sum(excess[1:], excess[0]) if excess else None
-
-    def _new_unknowns(self, sizes: Array, *, linked: bool) -> Array:
-        new = self._lifted + np.arange(sizes.size)
-        self._lifted += sizes.size
-        self.units[new], self.linked[new] = np.where(sizes > 0, sizes, 1.0), linked
-        return new
-
-    def _running_sum(self, jacobian: Matrix, shape: tuple[int, int]) -> Matrix:
-        """The Jacobian of a running sum whose entries are unknowns, each the one before plus a row."""
-        sizes = np.hypot.accumulate(row_norms(jacobian, self.units).reshape(shape)).ravel()
-        sums = selection(self._new_unknowns(sizes, linked=True), jacobian.shape[1])
-        before = sparse.eye_array(sizes.size, k=-shape[1], format="csr") @ sums
-        self._parts["links"].append(before + jacobian - sums)
-        return sums
-
-    def _lift(self, jacobian: Matrix, rows: Array) -> Matrix:
-        """Give each long row an unknown of its own."""
-        long = jacobian[rows]
-        new = self._new_unknowns(row_norms(long, self.units), linked=True)
-        self._parts["links"].append(long - selection(new, long.shape[1]))
-        stays = np.ones(jacobian.shape[0])
-        stays[rows] = 0
-        return scaled(jacobian, stays) + sparse.csr_array((np.ones(rows.size), (rows, new)), jacobian.shape)
-
-    def _with_threshold(self, rows: Matrix, threshold: Matrix) -> Matrix:
-        """Give an op's free thresholds an unknown each."""
-        sizes = np.zeros(threshold.shape[1])
-        np.maximum.at(sizes, threshold.indices, row_norms(rows, self.units))
-        return rows + threshold @ selection(self._new_unknowns(sizes, linked=False), rows.shape[1])
-
-    def _add_step(self, number: int, step: Step, feed: Feed) -> None:
-        op, slopes = step.op, self.sweep.slopes[number]
-        z, u = self.sweep.arguments[number], self.sweep.tape[step.results]
-        jacobian, excess = self._arguments(feed)
-        if self.structure.lifts[number].size:
-            jacobian = self._lift(jacobian, self.structure.lifts[number])
-        if self.structure.chains[number]:
-            result = self._running_sum(jacobian, step.shape)
-        elif self.structure.dense and isinstance(op, LeftProduct) and step.shape[1] == 1:
-            result = np.ascontiguousarray(slopes @ jacobian)
-        elif self.structure.dense and isinstance(op, LeftProduct | Accumulate):
-            result = op.chain(slopes, to_dense(jacobian))
-        else:
-            result = op.chain(slopes, jacobian)
-        self._jacobians.append(result)
-        if op.curved and self._weights[number].any():
-            self.terms += curvature.smooth_terms(op, z, u, self._weights[number], jacobian, self.units)
+    def _add(self, number: int, reach: float, cuts: Sequence[Cut], least: Least) -> None:
+        step, first = self.program.steps[number], self.blocks[-1].switches.stop if self.blocks else 0
+        op, z, slopes = step.op, self.sweep.arguments[number], self.sweep.slopes[number]
+        u = self.sweep.tape[step.results]
         if op.sampled:
             place = self.structure.sampled.index(number)
-            rivals = _cut_rivals(z, u, slopes, [cut.seen[place] for cut in self._cuts])
-        elif op.kinked:
-            rivals = op.rivals(z, u, slopes, jacobian)
+            kinks = pieces.cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts])
+        elif isinstance(op, Hinge):
+            kinks = pieces.hinge(op, z, slopes)
+        elif isinstance(op, Ranked):
+            kinks = pieces.ranked(op, z, u, slopes)
+            if len(z) >= pieces.TALL and self.structure.curved and not self.structure.constant[number]:
+                kinks = pieces.truncated(kinks, u, least.results[step.results])
+        elif isinstance(op, Where):
+            kinks = pieces.where(self.program, step, z, u, slopes, self.arguments[number])
+        elif isinstance(op, SumLargest):
+            kinks = pieces.sum_largest(op, z, slopes)
+        elif isinstance(op, Sort) and (
+            (needed := pieces.sums_needed(self.program, step)).sum(axis=0).max() <= pieces.FEW_SUMS
+        ):
+            kinks = pieces.order_statistics(needed, z, slopes)
         else:
-            self._excesses.append(None if excess is None else op.chain(slopes, excess))
-            return
-        if isinstance(op, Euclidean):
-            self._add_norms(number, jacobian, excess)
-        self._add_kinks(number, rivals, jacobian, excess)
+            index, smooth = first + positions(*z.shape), self._far_from_apex(number, reach)
+            found, kinks = round_kinks(number, step, z, slopes, index, self.count, smooth)
+            self.rounds.append(found)
+        size = z.size if kinks.mixture is None else len(kinks.mixture[0])
+        self.blocks.append(Block(number, kinks, self.count, slice(first, first + size), self.width))
+        self.width += self.structure.long_arguments[number].size
+        self.count += kinks.pieces.active_switch.size
+        self.width += 0 if kinks.threshold is None else int(kinks.threshold.max(initial=-1)) + 1
 
-    def _bounds(self, slope: Matrix, excess: Matrix | None) -> tuple[Matrix, Matrix]:
-        """Bounds from above and below on slope @ excess @ (the true excesses), in terms of e."""
-        if excess is None:
-            return (empty(slope.shape[0], self.structure.kinks),) * 2
-        up, down = _split(slope @ excess)
-        self.opposed[down.indices] = True
-        lower = self._parts["lower"] = [stack_rows(self._parts["lower"])]
-        if not lower[0].nnz:
-            return up, down
-        known = lower[0].shape[0]
-        return up + down[:, :known] @ lower[0], down + up[:, :known] @ lower[0]
-
-    def _add_kinks(self, number: int, rivals: Rivals, jacobian: Matrix, excess: Matrix | None) -> None:
-        step, first = self.program.steps[number], self.structure.kink_starts[number]
-        start = self.blocks[-1].rows.stop if self.blocks else 0
-        lead = rivals.slope - rivals.active_slope[rivals.owner]
-        cut = np.arange(rivals.owner.size) // step.shape[1] if step.op.sampled else None
-        self.blocks.append(RowBlock(number, slice(start, start + rivals.owner.size), lead, cut))
-        floor, lower = self._bounds(rivals.active_slope, excess)
-        rows = lead @ jacobian
-        self._parts["rivals"].append(
-            rows if rivals.threshold is None else self._with_threshold(rows, rivals.threshold)
+    def _far_from_apex(self, number: int, reach: float) -> Array:
+        """A long sparse norm is never taken as smooth, because its Hessian is full."""
+        step, jacobian = self.program.steps[number], self.arguments[number]
+        if not isinstance(step.op, Euclidean) or (step.shape[0] > LONG_ROW and not is_dense(jacobian)):
+            return np.zeros(step.shape[1], dtype=bool)
+        speed, u = (
+            np.linalg.norm(row_norms(jacobian).reshape(step.shape), axis=0),
+            self.sweep.tape[step.results],
         )
-        self._parts["nested"].append(self._bounds(rivals.slope, excess)[0])
-        self._parts["floor"].append(floor)
-        self._parts["lower"].append(lower)
-        self._vectors["owner"].append(first + rivals.owner)
-        self._vectors["gap"].append(np.maximum(rivals.gap, 0.0))
-        self._vectors["piece"].append(2 * step.arguments.start + rivals.piece)
-        self._vectors["active"].append(2 * step.arguments.start + rivals.active_piece)
-        spread = rivals.spread
-        shape = spread.shape[0], self.structure.kinks
-        self._excesses.append(sparse.csr_array((spread.data, spread.indices + first, spread.indptr), shape))
+        return (u > reach * speed) & (u > 0)
 
-    def _add_norms(self, number: int, jacobian: Matrix, excess: Matrix | None) -> None:
-        """A norm is a cone if a step could reach its apex, and else smooth. A long sparse one is always a
-        cone, because its Hessian is full."""
-        z, u = self.sweep.arguments[number], self.sweep.tape[self.program.steps[number].results]
-        k, m = z.shape
-        speed = np.linalg.norm(row_norms(jacobian, self.units).reshape(k, m), axis=0)
-        near = (u <= self._reach * speed) | (u == 0) | self.structure.is_long(k)
-        self.smoothed[number] = ~near
-        result = self._jacobians[number]
-        if not near.all():
-            slopes, weight = self.sweep.slopes[number], self._weights[number]
-            self.terms.append(curvature.norm_term(slopes, u, weight, jacobian, result, np.flatnonzero(~near)))
-        if near.any():
-            columns = np.flatnonzero(near)
-            rows = positions(k, m)[columns].ravel()
-            nested = self._bounds(selection(rows, z.size), excess)[0]
-            kinks = self.structure.kink_starts[number] + columns
-            cones = Cones(
-                number, columns, kinks, u[columns], z.T[columns], result[columns], jacobian[rows], nested
-            )
-            self.cones.append(cones)
+    def _switch_rows(self, block: Block) -> Matrix:
+        rows, threshold = block.switched(self.arguments[block.step]), block.kinks.threshold
+        if (long := self.structure.long_arguments[block.step]).size:
+            return self._lifted(widened(rows, self.width), long, block.first_threshold)
+        if threshold is None:
+            return widened(rows, self.width)
+        sizes = maxima(threshold, row_norms(rows), self.width)[
+            threshold
+        ]  # a threshold moves as its entries do
+        own = np.arange(threshold.size), block.first_threshold + threshold, -np.where(sizes > 0, sizes, 1.0)
+        return widened(rows, self.width) + from_triplets(*own, (threshold.size, self.width), is_dense(rows))
 
-    def _finish(self, feed: Feed) -> None:
-        jacobian, excess = self._arguments(feed)
-        width, kinks = self.structure.width, self.structure.kinks
-        self.gradient = self.seed @ jacobian
-        seed = regular_rows(np.arange(self.seed.size)[None, :], self.seed[None, :], self.seed.size)
-        self.cost = self._bounds(seed, excess)[0].toarray()[0]
-        self.links = stack_rows([empty(0, width), *self._parts["links"]])
-        self.rivals = stack_rows([empty(0, width), *self._parts["rivals"]])
-        self.rival_nested = stack_rows([empty(0, kinks), *self._parts["nested"]])
-        self.floor = stack_rows([empty(0, kinks), *self._parts["floor"]])
-        self.owner, self.piece, self.active_piece = (
-            np.concatenate([np.zeros(0, dtype=int), *self._vectors[name]])
-            for name in ("owner", "piece", "active")
-        )
-        self.gap = np.concatenate([np.zeros(0), *self._vectors["gap"]])
-        self.piece_count = 2 * self.program.wiring.outputs.start
-        del self._jacobians, self._excesses, self._parts, self._vectors
+    def _lifted(self, rows: Matrix, long: Array, first: int) -> Matrix:
+        """Give the `long` rows of a maximum an unknown each: an active one would fill every piece's row."""
+        kept, sizes = np.ones(rows.shape[0]), 1 / reciprocal(row_norms(rows[long]))
+        own, kept[long] = from_triplets(long, first + np.arange(long.size), sizes, rows.shape, False), 0
+        links = [] if self.links is None else [widened(self.links, self.width)]
+        self.links = stack_rows([*links, (rows - own)[long]])
+        return scaled(rows, kept) + own
 
-    def hessian(self) -> tuple[Matrix | None, Matrix | None]:
-        """(P, N), both positive semidefinite or None. The Hessian of the Lagrangian is P - N."""
-        dense = self.structure.dense
-        return curvature.gram(self.terms, dense, 1), curvature.gram(self.terms, dense, -1)
+    def weights(self, tape: Array) -> Array:
+        """What a rise of each kink is worth, through all that follows it, given the adjoint of the tape."""
+        steps = self.program.steps
+        parts = [
+            sums(k.kink, k.sign * tape[steps[step].results][k.result], k.pieces.active_switch.size)
+            for step, k, *_ in self.blocks
+        ]
+        relayed = [tape[steps[number].results][results] for number, results in self._relays.items()]
+        return np.concatenate([np.zeros(0), *parts, *relayed])
 
-    def remainders(self, trial: Sweep) -> dict[int, Array]:
-        """For each kinked step, what linearising the smooth operations missed in its arguments at `trial`."""
-        program = self.program
-        missed, found = np.zeros(trial.tape.size), {}
+    def penalty_kinks(self) -> Array:
+        """The kinks whose results are the violations of the constraints."""
+        wiring, steps = self.program.wiring, self.program.steps
+        is_output = np.zeros(wiring.matrix.shape[1], dtype=bool)
+        is_output[wiring.matrix.indices[wiring.matrix.indptr[wiring.outputs.start + 1] :]] = True
+        kinks = [
+            block.first_kink + np.flatnonzero(is_output[steps[block.step].results]) for block in self.blocks
+        ]
+        return np.concatenate([NONE, *kinks])
+
+    def first_order(self, seed: Array) -> tuple[Array, Array]:
+        """`gradient` and `cost` for f = seed @ outputs."""
+        tape = self.program.adjoints(self.sweep.slopes, seed)[1]
+        gradient, weights = np.zeros(self.width), self.weights(tape)
+        gradient[: self.program.n] = tape[: self.program.n] * self.units
+        if self.floor is None:
+            return gradient, weights
+        cost = weights - weights @ self.floor
+        return gradient, np.where(np.abs(cost) > CANCELLED * (np.abs(weights) @ abs(self.floor)), cost, 0.0)
+
+    @cached_property
+    def leads(self) -> tuple[Array, Array]:
+        """Each inactive piece less its kink's active one, as two switching values and their weights."""
+        owner, index, slope, _, active_switch, active_slope = self.pieces
+        return np.array([index, active_switch[owner]]).T, np.array([slope, -active_slope[owner]]).T
+
+    def to_arguments(self, adjoint: Array) -> Array:
+        """An adjoint of the switching values, as one of the rows of the program's wiring."""
+        result = np.zeros(self.program.wiring.matrix.shape[0])
+        for step, kinks, _, place, _ in self.blocks:
+            rows, own = self.program.steps[step].arguments, adjoint[place]
+            if kinks.mixture is not None:
+                index, weights = kinks.mixture
+                own = sums(index.ravel(), (own[:, None] * weights).ravel(), rows.stop - rows.start)
+            result[rows] = own
+        return result
+
+    def remainders(self, trial: Sweep) -> Array:
+        """What linearising the smooth operations missed in each switching value at `trial`."""
+        program, sweep, missed = self.program, self.sweep, np.zeros(trial.tape.size)
+        smooth = {found.step: found.smooth for found in self.rounds if found.smooth.any()}
         for number, step in enumerate(program.steps):
-            op, slopes = step.op, self.sweep.slopes[number]
-            found[number] = program.wiring.reads[number].linear(missed).reshape(step.shape)
-            own: Array | float = 0.0
-            if op.curved or number in self.smoothed:
-                moved = trial.arguments[number] - self.sweep.arguments[number]
-                own = trial.tape[step.results] - self.sweep.tape[step.results] - op.push(slopes, moved)
-                own = finite(own) * self.smoothed.get(number, 1.0)
-            missed[step.results] = op.push(slopes, found[number]) + own
-        return found
+            if step.op.curved or step.op.sampled or number in smooth:
+                moved = step.op.push(sweep.slopes[number], trial.arguments[number] - sweep.arguments[number])
+                own = finite(trial.tape[step.results] - sweep.tape[step.results] - moved)
+                missed[step.results] = own * smooth.get(number, 1.0)
+        rows = program.propagate(sweep.slopes, missed)[1][:, None]
+        parts = [block.switched(rows[program.steps[block.step].arguments])[:, 0] for block in self.blocks]
+        return np.concatenate([np.zeros(0), *parts])
+
+
+def _joined(blocks: list[Block]) -> Pieces:
+    if len(blocks) == 1:
+        return blocks[0].kinks.pieces
+    parts = [Pieces(NONE, NONE, np.zeros(0), np.zeros(0), NONE, np.zeros(0))]
+    for _, kinks, first, switches, _ in blocks:
+        owner, index, slope, gap, active_switch, active_slope = kinks.pieces
+        parts.append(
+            Pieces(
+                first + owner,
+                switches.start + index,
+                slope,
+                gap,
+                switches.start + active_switch,
+                active_slope,
+            )
+        )
+    return Pieces(*map(np.concatenate, zip(*parts)))

@@ -9,9 +9,9 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Sweep
-from lipopt.local.lagrangian import output_sizes
+from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
-from lipopt.solvers.qp.cascade import Cascade
+from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.result import Status
 from lipopt.solvers.task import Task
 
@@ -38,6 +38,7 @@ class Point:
     gradient: Array  # a subgradient of the merit
     feasible: bool
     sweep: Sweep
+    seed: Array | None = None  # the weights that the merit was formed with
 
     @property
     def fun(self) -> float:
@@ -55,10 +56,11 @@ class Evaluator:
         self.seed = np.append(1.0, np.zeros(task.duals.size))  # the merit's weight on each output
         self.natural_step = np.ones(task.program.n)
         self.row_scales = np.ones(task.duals.size)  # make the violations comparable
+        self.penalty = 0.0
         self.count = 0
         self.best: Point | None = None
         self.qp_counts: Counter[str] = Counter()
-        self.cascade = Cascade(self.qp_counts, self.seconds_left)
+        self.router = Router(self.qp_counts, self.seconds_left)
         self._constrained = task.constrained
         self._max_count = options.max_eval or math.inf
         self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
@@ -89,15 +91,20 @@ class Evaluator:
 
     def weigh(self, point: Point) -> Point:
         """`point` under the present penalty weights."""
+        if point.seed is self.seed:
+            return point
         merit = float(self.seed.dot(point.sweep.outputs))
         if not math.isfinite(merit):
             return replace(point, merit=math.inf)
         gradient = self.program.gradient(point.sweep, self.seed)
         usable = math.isfinite(gradient.dot(gradient))
-        return Point(point.x, merit if usable else math.inf, gradient, point.feasible, point.sweep)
+        return Point(point.x, merit if usable else math.inf, gradient, point.feasible, point.sweep, self.seed)
 
-    def set_penalty(self, weight: float) -> None:
-        self.seed = np.append(1.0, weight * self.row_scales)
+    def set_penalty(self, weight: float, row_scales: Array | None = None) -> None:
+        if not self.row_scales.size:
+            return
+        self.row_scales = self.row_scales if row_scales is None else row_scales
+        self.penalty, self.seed = weight, np.append(1.0, weight * self.row_scales)
         if self.best is not None:
             self.best = self.weigh(self.best)
 
@@ -114,13 +121,15 @@ class Evaluator:
         )
         return bool((violations <= FEASIBILITY * sizes[1:]).all())
 
+    def violation(self, point: Point) -> float:
+        """That of the nonlinear constraints, summed as distances."""
+        return float(point.violations @ self.row_scales)
+
     def rank(self, point: Point) -> tuple[bool, float]:
         """Feasible points come first. Infeasible ones are ordered by how far they are from it."""
         if point.feasible:
             return False, point.merit
-        return True, float(
-            self.task.polyhedron.violations(point.x).sum() + point.violations @ self.row_scales
-        )
+        return True, float(self.task.polyhedron.violations(point.x).sum()) + self.violation(point)
 
     def _offer(self, point: Point) -> None:
         if self.best is None:
@@ -130,7 +139,7 @@ class Evaluator:
             return
         self.best = point
         if point.feasible and self.is_far(point):
-            raise Stop(Status.UNBOUNDED)
+            raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)
 
     def is_far(self, point: Point) -> bool:
         return point.merit < -self._far_value or np.abs(point.x).max(initial=0.0) > self._far_point

@@ -16,6 +16,8 @@ MAX_REFINEMENTS = 30
 # A trial is cheap beside a structured QP, so such a step doubles while this share of its slope is left.
 # At a double root, where Newton's step only halves the error, that finds the root.
 EAGER = 0.3
+# Second-order corrections of one step. Each must take away this share of what the trial before it missed by.
+CORRECTIONS, PROGRESS = 6, 0.5
 
 
 class Step(NamedTuple):
@@ -38,6 +40,7 @@ class Direction:
     longest: float = math.inf
     known: Step | None = None  # a step that is known to decrease enough
     wolfe: bool = True  # whether a shortened step must meet the curvature condition too
+    allowance: float = 0.0  # the first trial is taken unless the merit rises by more than this
     correct: Callable[[Point], Array | None] | None = None  # a better first trial, given the failed one
     rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
 
@@ -45,6 +48,23 @@ class Direction:
 def _is_worse(evaluator: Evaluator, trial: Point, good: Point) -> bool:
     """A longer step may not buy its gain with violation: the run would blame that on the penalty's weight."""
     return trial.merit > good.merit or evaluator.rank(trial) > evaluator.rank(good)
+
+
+def _corrected(
+    evaluator: Evaluator, direction: Direction, trial: Point, decreases: Callable[[Point], bool]
+) -> Point | None:
+    """The failed first trial, bent back onto the curved kinks and constraints that it left."""
+    origin = direction.origin
+    foretold = origin.merit + direction.slope
+    for _ in range(CORRECTIONS):
+        if direction.correct is None or (d := direction.correct(trial)) is None:
+            break
+        before, trial = trial, evaluator.evaluate(origin.x + d)
+        if decreases(trial):
+            return trial
+        if not trial.merit - foretold < (1 - PROGRESS) * (before.merit - foretold):
+            break
+    return None
 
 
 def line_search(evaluator: Evaluator, direction: Direction, options: Options) -> Step:
@@ -60,9 +80,10 @@ def line_search(evaluator: Evaluator, direction: Direction, options: Options) ->
         trial = good.point if length == good.length else evaluator.evaluate(origin.x + length * d)
         if not decreases(trial):
             direction.rejected[1:] = [trial]
-            bent = direction.correct(trial) if direction.correct and not count else None
-            if bent is not None and decreases(trial := evaluator.evaluate(origin.x + bent)):
+            if not count and direction.allowance and trial.merit < origin.merit + direction.allowance:
                 return Step(length, trial)
+            if not count and (bent := _corrected(evaluator, direction, trial, decreases)) is not None:
+                return Step(length, bent)
             bad = length
         elif not direction.wolfe and good.length and _is_worse(evaluator, trial, good.point):
             break

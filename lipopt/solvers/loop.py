@@ -1,15 +1,16 @@
 """Algorithm 1. Every method runs this loop; they differ in the source of the direction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
+from lipopt._matrices import Array
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.linesearch import Direction, Step, line_search
 from lipopt.solvers.monitor import Monitor
 from lipopt.solvers.options import Options
-from lipopt.solvers.result import Status
+from lipopt.solvers.result import Optimality, Status
 
 
 @dataclass
@@ -20,8 +21,12 @@ class Verdict:
     point: Point
     stationarity: float = np.nan
     epsilon: float = np.nan
-    multipliers: Any = None
+    multipliers: tuple[Array, Array] | None = None  # of the linear constraints, and of the others
     message: str | None = None
+    evidence: Any = None  # the structured source's last QP
+    gain: float = 0.0  # what sampling could not resolve
+    optimality: Optimality | None = None
+    flat: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # the variables that have no effect
 
 
 class Source(Protocol):

@@ -136,6 +136,7 @@ def multistart(
     result = replace(
         best.result,
         status=status,
+        optimality=None if interrupted else best.result.optimality,
         message=" ".join(notes),
         time=time.perf_counter() - started,
         runs=[ending.result if isinstance(ending, Outcome) else ending for ending in endings],

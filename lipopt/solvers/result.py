@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,9 +36,16 @@ class Status(StrEnum):
         return repr(self.value)
 
 
+Optimality = Literal["global", "directional", "clarke"]
+
+SUCCESSES: dict[Optimality, str] = {
+    "global": "Found the global optimum: the point is stationary, and the model is convex.",
+    "directional": "Found a stationary point from which no feasible direction descends, on any branch of its "
+    "kinks. This is a local result; starts=20 may find a better one.",
+    "clarke": "Found a stationary point: a short vector lies in the epsilon-subdifferential there. Not every "
+    "branch of its kinks could be checked. This is a local result; starts=20 may find a better one.",
+}
 MESSAGES = {
-    Status.STATIONARY: "Found a stationary point: a short vector lies in the epsilon-subdifferential there. "
-    "This is a local result; if the model is not convex, starts=20 may find a better one.",
     Status.STALLED: "Found no further descent, but no evidence of a stationary point either. Check that "
     "the model is continuous and has a finite slope here, and that any subgradient you supply is right; or "
     "try another start.",
@@ -115,6 +122,9 @@ class Result:
         x: The best point found, with the variables flat in order of creation.
         fun: The objective's value there.
         success, status, message: Whether the point is stationary, why the run ended, and what to do next.
+        optimality: What a success rests on, and None otherwise. "global": the model is provably convex.
+            "directional": no feasible direction descends, on any tied branch. "clarke": only a short vector
+            was found, since kinks were sampled or the ties were too many to decide.
         stationarity: The length of the shortest vector found in the epsilon-subdifferential.
         epsilon: The radius that `stationarity` holds for.
         violation: The most that any constraint is broken by.
@@ -145,6 +155,7 @@ class Result:
     method: str
     qp_counts: dict[str, int]
     runs: Sequence[Any] = ()
+    optimality: Optimality | None = None
     _activity: Callable[[], str] | None = field(default=None)
 
     @property
@@ -171,6 +182,7 @@ class Result:
     def _summary(self) -> dict[str, str]:
         summary = {
             "status": self.status.value,
+            **({"optimality": self.optimality} if self.optimality else {}),
             "message": self.message,
             "fun": f"{self.fun:.10g}",
             "x": np.array2string(self.x, threshold=8, precision=6, max_line_width=200),

@@ -1,29 +1,39 @@
 """One run, from a start to a Result."""
 
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
-from lipopt.solvers.auto import Auto
+from lipopt.local.structure import structure_of
+from lipopt.solvers import auto
 from lipopt.solvers.evaluator import Evaluator, Point, Stop
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import Metric, quasi_newton
 from lipopt.solvers.monitor import Monitor, violation
 from lipopt.solvers.options import DELTA, EPSILON, Options
-from lipopt.solvers.result import MESSAGES, Result, Status
+from lipopt.solvers.polyhedron import DATA_ROUNDING
+from lipopt.solvers.result import MESSAGES, SUCCESSES, Result, Status
 from lipopt.solvers.sampled.source import Sampled
-from lipopt.solvers.structured.evidence import Multipliers
 from lipopt.solvers.task import Task
+from lipopt.solvers.threads import chosen_threads
 from lipopt.solvers.verdict.audit import audited
 
 # A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins
 # anew.
 SHRUNK = 1e3
+# Other starts that are tried, when a run fails from one that the user did not give.
+OTHER_STARTS = 3
 NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may only seem to hold."
+NOT_ATTAINED = (
+    "The objective has a lower bound, but kept improving while the variables grew without bound, so it "
+    "has no minimum. Add a bound, or a term that grows with them."
+)
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 
@@ -41,29 +51,39 @@ class NotFinite(Portable, Exception):
 class Outcome(NamedTuple):
     result: Result
     feasible: bool
-    multipliers: Multipliers | None
+    multipliers: tuple[Array, Array] | None
     violations: tuple[Array, Array]  # of the linear rows, and of the nonlinear constraints
+    flat: Array  # the variables that have no effect at the answer
+    duals: Any  # the last QP's multipliers, from which a later solve can start
 
 
 def run(
-    task: Task, x0: Array, options: Options, started: float, keep: Callable[[Array], None] | None = None
+    task: Task,
+    x0: Array,
+    options: Options,
+    started: float,
+    keep: Callable[[Array], None] | None = None,
+    others: Iterable[Array] = (),
 ) -> Outcome:
-    """Minimise from `x0`. `keep` gets the best point however the run ends, by an exception too."""
+    """Minimise from `x0`. `keep` gets the best point however the run ends, by an exception too.
+
+    `others` are starts to try if this one, which the user did not give, leads to a failure.
+    """
     evaluator = Evaluator(task, options, started)
     shared = Run(options, evaluator, Monitor(evaluator, options, started, dict(np.geterr())))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), chosen_threads(task.program):
         try:
-            verdict = _until_stopped(shared, x0)
+            verdict = _until_stopped(shared, x0, others)
         finally:
             if keep is not None and evaluator.best is not None:
                 keep(evaluator.best.x)
         return _outcome(shared, verdict, started)
 
 
-def _until_stopped(shared: Run, x0: Array) -> Verdict:
+def _until_stopped(shared: Run, x0: Array, others: Iterable[Array]) -> Verdict:
     evaluator = shared.evaluator
     try:
-        return _minimise(shared, x0)
+        return _minimise(shared, x0, others)
     except (Stop, KeyboardInterrupt) as stop:
         if evaluator.best is None:  # stopped before there was a point to return
             if evaluator.count:
@@ -80,41 +100,89 @@ def _first_point(evaluator: Evaluator, x: Array) -> Point:
     return point
 
 
-def _minimise(shared: Run, x0: Array) -> Verdict:
-    evaluator, options, polyhedron = shared.evaluator, shared.options, shared.evaluator.task.polyhedron
-    evaluator.natural_step = polyhedron.natural_step()
-    x = polyhedron.project(x0, evaluator.natural_step, evaluator.cascade)
-    if x is None:
-        x, inconsistent = polyhedron.least_violation(evaluator.natural_step, evaluator.seconds_left())
-        evaluator.seconds_left()
-        x = x0 if x is None else x
-        projected = polyhedron.project(x, evaluator.natural_step, evaluator.cascade)
-        if projected is None:
-            sweep = evaluator.sweep(x)
-            point = Point(sweep.tape[: x.size], np.inf, x, False, sweep)
-            return (
-                Verdict(Status.INFEASIBLE, point, message=INCONSISTENT)
-                if inconsistent
-                else Verdict(Status.STALLED, point)
-            )
-        x = projected
+def _minimise(shared: Run, x0: Array, others: Iterable[Array]) -> Verdict:
+    evaluator, options, task = shared.evaluator, shared.options, shared.evaluator.task
+    evaluator.natural_step = task.polyhedron.natural_step()
+    # A model that is its own QP needs no feasible start: its one solve finds a feasible point too.
+    at_once = options.method == "auto" and options.max_iter != 0 and x0.size and task.is_own_qp
+    x = x0 if at_once else _feasible_start(evaluator, x0)
+    if isinstance(x, Verdict):
+        return x
     point = _first_point(evaluator, x)
     shared.monitor.record(point, None)
     if not x.size:
-        status = Status.STATIONARY if point.feasible else Status.INFEASIBLE
-        return Verdict(status, point, 0.0, 0.0)
+        return (
+            Verdict(Status.STATIONARY, point, 0.0, 0.0, optimality="global")
+            if point.feasible
+            else Verdict(Status.INFEASIBLE, point, 0.0, 0.0)
+        )
     if options.max_iter == 0:
         raise Stop(Status.ITERATION_LIMIT)
-    return (_by_auto if options.method == "auto" else _as_in_the_paper)(shared, point)
+    if options.method != "auto":
+        return _as_in_the_paper(shared, point)
+    verdict = _by_auto(shared, point)
+    if at_once and not task.polyhedron.holds(verdict.point.x, evaluator.natural_step):
+        if isinstance(x := _feasible_start(evaluator, x0), Verdict):
+            return x
+        verdict = _by_auto(shared, evaluator.evaluate(x))
+    return _from_other_starts(shared, verdict, others)
+
+
+def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
+    """The nearest point that meets the linear constraints, or the verdict that there is none."""
+    polyhedron, step = evaluator.task.polyhedron, evaluator.natural_step
+    if (x := polyhedron.project(x0, step, evaluator.router)) is not None:
+        return x
+    x, inconsistent = polyhedron.least_violation(step, evaluator.seconds_left())
+    evaluator.seconds_left()
+    if x is not None and inconsistent and polyhedron.holds(x, step, DATA_ROUNDING):
+        polyhedron = polyhedron.loosened(x)
+        evaluator.task, evaluator.best = replace(evaluator.task, polyhedron=polyhedron), None
+        x = _first_of(polyhedron.project(x0, step, evaluator.router), x)
+    x = x0 if x is None else x
+    if (projected := polyhedron.project(x, step, evaluator.router)) is not None:
+        return projected
+    sweep, evaluator.best = evaluator.program.forward(x), None
+    point = Point(sweep.tape[: x.size], np.inf, x, False, sweep)
+    return (
+        Verdict(Status.INFEASIBLE, point, message=INCONSISTENT)
+        if inconsistent
+        else Verdict(Status.STALLED, point)
+    )
+
+
+def _first_of(preferred: Array | None, other: Array) -> Array:
+    return other if preferred is None else preferred
+
+
+def _from_other_starts(shared: Run, verdict: Verdict, others: Iterable[Array]) -> Verdict:
+    """Where the user gave no start, a failure may be due to ours: zero is often a degenerate point."""
+    evaluator = shared.evaluator
+    for x0 in islice(others, OTHER_STARTS):
+        if verdict.status == Status.STATIONARY or (
+            verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
+        ):
+            break
+        x = evaluator.task.polyhedron.project(x0, evaluator.natural_step, evaluator.router)
+        if x is None or (point := evaluator.evaluate(x)).merit == np.inf:
+            continue
+        shared.monitor.record_jump(verdict.point, point)
+        found = _by_auto(shared, point)
+        verdict = (
+            found
+            if found.status == Status.STATIONARY
+            or evaluator.rank(found.point) < evaluator.rank(verdict.point)
+            else verdict
+        )
+    return verdict
 
 
 def _by_auto(shared: Run, point: Point) -> Verdict:
     while True:
-        verdict = Auto(shared, point).minimise()
+        verdict = auto.minimise(shared, point)
         start, point = point, verdict.point
-        if verdict.status == Status.STATIONARY or np.abs(start.x).max() < SHRUNK * (
-            1 + np.abs(point.x).max()
-        ):
+        has_shrunk = np.abs(start.x).max() >= SHRUNK * (1 + np.abs(point.x).max())
+        if verdict.status == Status.STATIONARY or not has_shrunk:
             return verdict
 
 
@@ -125,14 +193,22 @@ def _as_in_the_paper(shared: Run, point: Point) -> Verdict:
     while True:
         verdict, best = descend(shared, source, point), evaluator.best
         verdict = audited(evaluator, verdict, np.abs(verdict.point.x) + 1)
-        if verdict.status != Status.STATIONARY or evaluator.best is best or evaluator.best is None:
+        if verdict.status != Status.STATIONARY:
             return verdict
+        if evaluator.best is best or evaluator.best is None:
+            return replace(verdict, optimality="global" if evaluator.task.is_convex else "clarke")
         shared.monitor.record_jump(verdict.point, point := evaluator.best)  # the audit found a lower point
 
 
 def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
     evaluator, monitor = shared.evaluator, shared.monitor
-    point = evaluator.best or verdict.point
+    # A certificate holds for its own point. Sampled evidence, and any failure, leave the best point.
+    certified = (
+        verdict.status == Status.STATIONARY
+        and verdict.evidence is not None
+        and not structure_of(evaluator.program).sampled
+    )
+    point = verdict.point if certified else evaluator.best or verdict.point
     status, stationarity, epsilon, origin = (
         verdict.status,
         verdict.stationarity,
@@ -143,7 +219,9 @@ def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
         status = Status.STALLED
     if np.isnan(stationarity) and monitor.last is not None:
         stationarity, epsilon, origin = monitor.last.stationarity, monitor.last.epsilon, monitor.last.origin
-    message = verdict.message or MESSAGES[status]
+    message = verdict.message or (SUCCESSES[verdict.optimality] if verdict.optimality else MESSAGES[status])
+    if status == Status.STALLED and point.feasible and evaluator.is_far(point):
+        message = NOT_ATTAINED
     if status == Status.UNBOUNDED and evaluator.task.duals.size and monitor.history["violation"].all():
         message += NEVER_EXACT
     result = Result(
@@ -162,8 +240,9 @@ def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
         history=monitor.history,
         method=shared.options.method,
         qp_counts=dict(evaluator.qp_counts),
+        optimality=verdict.optimality,
     )
     multipliers = verdict.multipliers if status == Status.STATIONARY else None
-    return Outcome(
-        result, point.feasible, multipliers, (evaluator.task.polyhedron.violations(point.x), point.violations)
-    )
+    violations = evaluator.task.polyhedron.violations(point.x), point.violations
+    duals = verdict.evidence.solution.duals if certified else None
+    return Outcome(result, point.feasible, multipliers, violations, verdict.flat, duals)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipopt._matrices import Array, reciprocal
+from lipopt._matrices import Array, middle, reciprocal
 from lipopt.expr.compiler.program import Sweep
-from lipopt.local.lagrangian import output_sizes, sensitivity
+from lipopt.local.sizes import output_sizes, sensitivity
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import BALANCING_PASSES
 
@@ -24,18 +24,22 @@ class Scales:
     units: Array  # a change of units[i] in any variable i moves the model about equally
     length: float  # a natural step, in units
     slopes: Array  # how strongly each variable moves the objective nearby
-    variation: float  # how much the objective changes over a natural step
     row_scales: Array  # turn the nonlinear constraints' violations into distances
+    x: Array  # where they were measured
 
     def distances(self, x: Array) -> Array:
         """How far each variable might reasonably move from `x`."""
         return np.abs(x) + min(self.length, 1.0) * self.units
 
+    def is_far_from(self, x: Array) -> bool:
+        """Whether some variable has more than doubled its natural step, or halved it, since."""
+        return bool((np.abs(np.log2(self.distances(x) / self.distances(self.x))) > 1).any())
+
     @property
     def slope(self) -> float:
         """The typical change of the objective for each unit of step."""
         moving = self.slopes > 0
-        return float(np.median((self.slopes * self.units)[moving])) if moving.any() else 1.0
+        return middle((self.slopes * self.units)[moving]) if moving.any() else 1.0
 
 
 def _nearby(evaluator: Evaluator, point: Point, distances: Array) -> list[Point]:
@@ -50,17 +54,15 @@ def _nearby(evaluator: Evaluator, point: Point, distances: Array) -> list[Point]
 def _row_scales(evaluator: Evaluator, sweeps: list[Sweep], units: Array) -> Array:
     if not evaluator.task.duals.size:
         return np.zeros(0)
-    return reciprocal(
-        np.median([output_sizes(evaluator.program, sweep, units)[1:] for sweep in sweeps], axis=0)
-    )
+    return reciprocal(_median([output_sizes(evaluator.program, sweep, units)[1:] for sweep in sweeps]))
 
 
 def _slopes(evaluator: Evaluator, sweeps: list[Sweep], seed: Array) -> Array:
-    return np.median([sensitivity(evaluator.program, sweep, seed) for sweep in sweeps], axis=0)
+    return _median([sensitivity(evaluator.program, sweep, seed) for sweep in sweeps])
 
 
 def _centred(units: Array) -> Array:
-    return np.clip(units / np.exp(np.median(np.log(units))), 1 / WIDEST_UNITS, WIDEST_UNITS)
+    return np.clip(units / middle(units), 1 / WIDEST_UNITS, WIDEST_UNITS)
 
 
 def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
@@ -87,12 +89,15 @@ def measure(
     sweeps = [evaluator.program.regular(each.sweep) for each in points]
     objective = np.eye(1, evaluator.seed.size)[0]
     slopes = _slopes(evaluator, sweeps, objective)
-    gradients = [evaluator.program.gradient(sweep, objective) for sweep in sweeps]
     if units is None:
         # A slope that is small only by chance changes quickly, and is no sign of other units.
-        bends = np.minimum(np.ptp(gradients, axis=0) / NEARBY, np.median(slopes))
+        gradients = [evaluator.program.gradient(sweep, objective) for sweep in sweeps]
+        bends = np.minimum(np.ptp(gradients, axis=0) / NEARBY, middle(slopes))
         units = _units(evaluator, sweeps, np.maximum(slopes, bends))
     length = (float(np.sqrt(np.mean((x / units) ** 2))) or 1.0) if before is None else before.length
-    scales = Scales(units, length, slopes, 0.0, _row_scales(evaluator, sweeps, units))
-    scales.variation = float(np.median(np.abs(gradients) @ scales.distances(x))) or scales.slope
-    return scales
+    return Scales(units, length, slopes, _row_scales(evaluator, sweeps, units), x)
+
+
+def _median(rows: list[Array]) -> Array:
+    """Of up to three vectors, entry by entry."""
+    return np.sort(rows, axis=0)[len(rows) // 2]

@@ -1,9 +1,14 @@
 """What a solver is given: a compiled model with its parameters' values, free of expression nodes."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program
+from lipopt.local.convexity import is_convex
+from lipopt.local.least import Least, least_of
+from lipopt.local.structure import structure_of
 from lipopt.solvers.polyhedron import Polyhedron
 
 
@@ -19,7 +24,21 @@ class Task:
     polyhedron: Polyhedron
     duals: Array
     sign: float
+    duals_before: Any = None  # the multipliers of the solve whose answer this one starts from
 
     @property
     def constrained(self) -> bool:
         return bool(self.duals.size) or not self.polyhedron.free
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return is_convex(self.program, self.polyhedron.lower, self.polyhedron.upper)
+
+    @cached_property
+    def is_own_qp(self) -> bool:
+        """Whether the direction QP at any point is the model itself."""
+        return structure_of(self.program).quadratic and self.is_convex
+
+    @cached_property
+    def least(self) -> Least:
+        return least_of(self.program)

@@ -44,7 +44,7 @@ def trial(seed):
     judge, (problem, units, factor) = Judge(model), model.problem()
     kind, started = judge.kind(), time.process_time()
     result = problem.solve(time_limit=TIME_LIMIT)
-    seconds, optimality = time.process_time() - started, getattr(result, "optimality", None)
+    seconds, optimality = time.process_time() - started, result.optimality
     status, x = result.status.value, result.x * units
     fault = fault_of(judge, kind, status, optimality, x, result.fun / factor)
     missed = kind == "minimum" and status != "stationary"
@@ -53,7 +53,7 @@ def trial(seed):
     )
 
 
-def pending_test_no_claim_is_false_and_minima_are_found():
+def test_no_claim_is_false_and_minima_are_found():
     outcomes = {seed: trial(seed) for seed in range(COUNT)}
     assert not {seed: outcome.fault for seed, outcome in outcomes.items() if outcome.fault}
     missed = [seed for seed, outcome in outcomes.items() if outcome.missed]

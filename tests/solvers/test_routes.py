@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import lipopt as lo
 from lipopt import problems
 from lipopt.local import structure
-from lipopt.solvers.qp import row_space
+from lipopt.solvers.qp import interior
 
 
 def l1_fit(rows, columns):
@@ -19,14 +19,14 @@ def l1_fit(rows, columns):
     return lo.Problem(lo.Minimize(lo.norm1(A @ lo.Variable(columns) - b))), optimum
 
 
-def test_osqp_solves_the_qps_of_a_sparse_model():
-    result = problems.get("chained_lq", 200).solve()
-    assert result.success and set(result.qp_counts) <= {"osqp", "osqp_refined"}
-    assert sum(result.qp_counts.values()) >= result.nit
+def test_osqp_solves_qps_of_a_large_sparse_model():
+    result = problems.get("chained_lq", 1000).solve()
+    assert result.success and result.fun == pytest.approx(-999 * 2**0.5, rel=1e-9)
+    assert result.qp_counts["osqp"] > sum(result.qp_counts.values()) / 2
 
 
-@pytest.mark.parametrize(("method", "fallback"), [("auto", "clarabel"), ("nqsn", "nnls")])
-def test_a_wrong_answer_from_osqp_is_caught(monkeypatch, method, fallback):
+@pytest.mark.parametrize(("method", "size", "fallback"), [("auto", 300, "piqp"), ("nqsn", 5, "nnls")])
+def test_a_wrong_answer_from_osqp_is_caught(monkeypatch, method, size, fallback):
     solve = osqp.OSQP.solve
 
     def wrong(self, **options):
@@ -35,24 +35,25 @@ def test_a_wrong_answer_from_osqp_is_caught(monkeypatch, method, fallback):
         return result
 
     monkeypatch.setattr(osqp.OSQP, "solve", wrong)
-    problem, optimum = l1_fit(30, 4)
-    result = problem.solve(method=method)
-    assert result.success and result.fun == pytest.approx(optimum)
+    result = problems.get("chained_lq", size).solve(method=method)
+    assert result.success and result.fun == pytest.approx((1 - size) * 2**0.5)
     assert fallback in result.qp_counts and "osqp" not in result.qp_counts
 
 
-def test_a_tall_dense_fit_goes_to_the_dense_solver():
-    problem, optimum = l1_fit(3000, 40)
+def test_a_wrong_answer_from_piqp_is_caught(monkeypatch):
+    solve = interior._by_piqp
+    monkeypatch.setattr(interior, "_by_piqp", lambda problem: [part + 0.3 for part in solve(problem)])
+    problem, optimum = l1_fit(30, 4)
     result = problem.solve()
     assert result.success and result.fun == pytest.approx(optimum, rel=1e-9)
-    assert "dense" in result.qp_counts and "clarabel" not in result.qp_counts
+    assert "piqp" not in result.qp_counts
 
 
-def test_rows_of_low_rank_are_solved_in_their_span(monkeypatch):
-    sizes, solve = [], row_space.solve_dense
-    monkeypatch.setattr(row_space, "solve_dense", lambda qp, check: sizes.append(qp.n) or solve(qp, check))
-    result = problems.get("mxhilb", 300).solve()
-    assert result.success and result.fun < 1e-8 and min(sizes) < 100
+def test_a_tall_dense_fit_is_solved_once_by_the_newton_method():
+    problem, optimum = l1_fit(3000, 40)
+    result = problem.solve()
+    assert result.optimality == "global" and result.fun == pytest.approx(optimum, rel=1e-9)
+    assert result.qp_counts == {"newton": 1}
 
 
 def test_a_model_too_large_to_linearise_is_sampled_or_refused(monkeypatch):

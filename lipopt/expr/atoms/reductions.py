@@ -12,8 +12,9 @@ from lipopt.expr.build import as_expression, down_columns, label, labelled, redu
 from lipopt.expr.data import to_count, to_number
 from lipopt.expr.expression import Expression
 from lipopt.expr.node import COMPLEX
-from lipopt.expr.ops.kinks import Ranked, SumLargest
+from lipopt.expr.ops.kinks import SumLargest
 from lipopt.expr.ops.round import PNorm
+from lipopt.expr.ops.spectra import Sort
 
 
 def _by_order(rule: Callable[[Expression], Expression], name: str, x: Any, *options: Any) -> Expression:
@@ -62,17 +63,6 @@ def sum_smallest(x: Any, k: int, *, axis: Any = None, keepdims: bool = False) ->
     return _by_order(lambda table: -_top(-table, k, "sum_smallest"), "sum_smallest", x, axis, keepdims, k)
 
 
-def _ranked(table: Expression, rank: int) -> Expression:
-    """The entry with `rank` entries above it.
-
-    It bends up towards the entries below and down towards those above. The three terms have one value, and
-    between them show the local model both bends.
-    """
-    up = down_columns(Ranked(rank), table)
-    down = down_columns(Ranked(len(table) - 1 - rank), -table)
-    return up - down - down_columns(Ranked(rank, kinked=False), table)
-
-
 def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
     """(s[(n - 1) // 2] + s[n // 2]) / 2, where s holds the n entries in order."""
 
@@ -80,8 +70,8 @@ def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
         count = len(table)
         if count <= 2:
             return linear.mean(table, axis=0)
-        middle = _ranked(table, count // 2)
-        return middle if count % 2 else 0.5 * (middle + _ranked(table, count // 2 - 1))
+        rising = build.node(Sort(count), (table,), table.shape)
+        return rising[count // 2] if count % 2 else 0.5 * (rising[count // 2] + rising[count // 2 - 1])
 
     return _by_order(rule, "median", x, axis, keepdims)
 

@@ -1,12 +1,12 @@
 """The two kinds of primitive: linear maps, and functions applied to each column of a table."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import Array, Matrix, is_dense, regular_rows, scaled
+from lipopt._matrices import Array, Matrix, combine, is_dense, regular_rows, scaled
 from lipopt._pickling import Portable
 
 # One entry of a column's Hessian: (i, j, the second derivative by arguments i and j), with i <= j.
@@ -27,23 +27,6 @@ class Op(Portable):
     def apply(self, values: Sequence[Array], size: int) -> Array:
         """The `size` results, from the value of each argument."""
         raise NotImplementedError
-
-
-class Rivals(NamedTuple):
-    """The pieces of an op's kinks that are not active at a point.
-
-    Kink q is the maximum of its active piece and of the rows that it owns. The op's outputs exceed their
-    linearisation by `spread` times the excess of each kink over its active piece.
-    """
-
-    owner: Array  # the kink of each row
-    slope: Matrix  # each row's derivative by the op's arguments
-    gap: Array  # how far each row lies below the active piece
-    piece: Array  # a number for each row's piece, the same at every point
-    active_slope: Matrix  # a row for each kink
-    active_piece: Array
-    spread: Matrix  # outputs x kinks
-    threshold: Matrix | None = None  # each row's derivative by free variables of the op's own
 
 
 class Columnwise(Op):
@@ -100,17 +83,11 @@ class Columnwise(Op):
         k, m = slopes.shape
         if k == 1:
             return scaled(jacobian, slopes[0])
-        matrix = regular_rows(positions(k, m), slopes.T, k * m)
-        matrix.eliminate_zeros()
-        return matrix @ jacobian
+        return combine(jacobian, positions(k, m), slopes.T)
 
     def steepest(self, slopes: Array) -> Array:
         """The size of the slopes on whichever branch is the steepest."""
         return np.abs(slopes, dtype=float)
-
-    def within_pieces(self, slopes: Array) -> Array:
-        """A mix of the pieces' slopes, less any rounding that took it out of their range."""
-        return slopes
 
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         return []
@@ -118,10 +95,6 @@ class Columnwise(Op):
     def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square] | None:
         """The Hessian of weight @ results, as a sum of squares. None for an op that has `curvature`."""
         return None
-
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        """The inactive pieces of a kinked op. `jacobian` is that of the flattened arguments."""
-        raise NotImplementedError
 
 
 def positions(k: int, m: int) -> Array:

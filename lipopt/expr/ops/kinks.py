@@ -9,12 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, diagonal, is_dense, regular_rows, row_norms, selection
-from lipopt.expr.ops.base import Columnwise, Rivals, positions
+from lipopt._matrices import Array
+from lipopt.expr.ops.base import Columnwise
 
-# The branches of a `where` count as meeting at its boundary while the distance to their crossing and the
-# distance to the boundary agree within this factor.
-CROSSING_AGREEMENT = 1.5
 # Branches that differ by this share of their size, beyond rounding, make a jump.
 JUMP = 1e-12
 
@@ -27,9 +24,6 @@ class Kink(Columnwise):
 
     def steepest(self, slopes: Array) -> Array:
         return np.ones(slopes.shape)
-
-    def within_pieces(self, slopes: Array) -> Array:
-        return np.clip(slopes, 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -52,24 +46,6 @@ class Hinge(Kink):
     def settle(self, z: Array, u: Array, slopes: Array, tangent: Array, error: Array) -> Array:
         return np.where(np.where(np.abs(z) <= error, tangent, z) > 0, self.right, self.left)
 
-    def within_pieces(self, slopes: Array) -> Array:
-        return np.clip(slopes, self.left, self.right)
-
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        m = u.size
-        each = np.arange(m)
-        on_right = slopes[0] == self.right
-        other = np.where(on_right, self.left, self.right)
-        return Rivals(
-            each,
-            diagonal(other),
-            (self.right - self.left) * np.abs(z[0]),
-            each + m * ~on_right,
-            diagonal(slopes[0]),
-            each + m * on_right,
-            diagonal(np.ones(m)),
-        )
-
 
 def _place(z: Array, u: Array, tangent: Array, error: Array, level: Array) -> Array:
     """A score that orders each column as it is ordered just along `tangent`, around its entry `level`."""
@@ -81,7 +57,7 @@ def _place(z: Array, u: Array, tangent: Array, error: Array, level: Array) -> Ar
 class Ranked(Kink):
     """The entry that has `rank` entries above it: the maximum, for rank 0.
 
-    It never exceeds the maximum of itself and the entries below, so those are its rivals.
+    It never exceeds the maximum of itself and the entries below, so those are its inactive pieces.
     """
 
     rank: int = 0
@@ -105,24 +81,6 @@ class Ranked(Kink):
     def settle(self, z: Array, u: Array, slopes: Array, tangent: Array, error: Array) -> Array:
         chosen = self._find(_place(z, u, tangent, error, self._find(z)))
         return np.arange(len(z))[:, None] == chosen
-
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        m = u.size
-        rival = slopes == 0
-        active = slopes.argmax(axis=0) * m + np.arange(m)
-        if self.rank:
-            above = np.argpartition(np.where(rival, -z, np.inf), self.rank - 1, axis=0)[: self.rank]
-            rival[above, np.arange(m)] = False
-        piece = np.flatnonzero(rival & np.isfinite(z))
-        return Rivals(
-            piece % m,
-            selection(piece, z.size),
-            u[piece % m] - z.ravel()[piece],
-            piece,
-            selection(active, z.size),
-            active,
-            diagonal(np.ones(m)),
-        )
 
 
 @dataclass(frozen=True)
@@ -151,22 +109,6 @@ class SumLargest(Kink):
         last = self._split(z)[1]
         return self._split(_place(z, z[last, np.arange(u.size)], tangent, error, last))[0]
 
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        k, m = z.shape
-        each = np.arange(z.size)
-        chosen = slopes.ravel() != 0
-        threshold = np.where(slopes, z, np.inf).min(axis=0)
-        return Rivals(
-            each,
-            diagonal(1.0 - chosen),
-            np.abs(z - threshold).ravel(),
-            each + z.size * ~chosen,
-            diagonal(1.0 * chosen),
-            each + z.size * chosen,
-            regular_rows(positions(k, m), np.ones((m, k)), z.size),
-            selection(each % m, m, np.where(chosen, 1.0, -1.0)),
-        )
-
 
 @dataclass(frozen=True)
 class Where(Kink):
@@ -190,28 +132,3 @@ class Where(Kink):
         # Across a jump there is no subgradient, and the slope is that of the branch that gave the value.
         joined = np.abs(z[1] - z[2]) <= error[1] + error[2] + JUMP * np.abs(u)
         return self._slopes(self._holds(np.where(joined & (np.abs(z[0]) <= error[0]), tangent[0], z[0])))
-
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        """Where the branches cross at the boundary, the op is locally their maximum or their minimum."""
-        m = u.size
-        each = np.arange(m)
-        normal, apart = jacobian[:m], jacobian[m : 2 * m] - jacobian[2 * m :]
-        overlap = (normal * apart if is_dense(normal) else normal.multiply(apart)).sum(axis=1)
-        bend = overlap / row_norms(normal) ** 2  # a - b is about bend * c
-        expected, actual = bend * z[0], z[1] - z[2]
-        slack = (CROSSING_AGREEMENT - 1) * np.minimum(np.abs(expected), np.abs(actual)) + JUMP * np.abs(u)
-        crossing = np.flatnonzero(
-            (np.abs(expected - actual) <= slack) & (bend != 0) & (self.relation != "==")
-        )
-        sign = np.where(bend < 0, -1.0, 1.0)
-        first = slopes[1] != 0
-        active, other = each + m * (2 - first), (each + m * (1 + first))[crossing]
-        return Rivals(
-            crossing,
-            selection(other, z.size, sign[crossing]),
-            np.abs(actual[crossing]),
-            other,
-            selection(active, z.size, sign),
-            active,
-            diagonal(sign),
-        )

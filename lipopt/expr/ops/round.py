@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt._matrices import EPS, Array, Matrix, diagonal, empty, finite, regular_rows
-from lipopt.expr.ops.base import Columnwise, Rivals, positions
+from lipopt._matrices import EPS, Array, finite
+from lipopt.expr.ops.base import Columnwise
 
 # LAPACK's eigenvalues and singular values are right to about this many roundings of the largest, per row.
 SPECTRAL_ROUNDINGS = 8
@@ -32,13 +32,6 @@ class Euclidean(Columnwise):
 
     def steepest(self, slopes: Array) -> Array:
         return np.full(slopes.shape, len(slopes) ** -0.5)
-
-    def rivals(self, z: Array, u: Array, slopes: Array, jacobian: Matrix) -> Rivals:
-        none = np.zeros(0, dtype=int)
-        active = regular_rows(positions(*z.shape), slopes.T, z.size)
-        return Rivals(
-            none, empty(0, z.size), np.zeros(0), none, active, np.arange(u.size), diagonal(np.ones(u.size))
-        )
 
 
 class Sampled(Columnwise):
@@ -65,11 +58,15 @@ class PNorm(Sampled):
 
 
 @dataclass(frozen=True)
-class Spectral(Sampled):
+class Spectral(Columnwise):
     """A function of the matrix, with `rows` rows, that each column holds."""
 
     rows: int
+    kinked = True
     steepest = Euclidean.steepest
+
+    def key(self) -> Hashable:
+        return self
 
     def at(self, matrix: Array, tangent: Array | None, error: float) -> tuple[float, Array, bool]:
         """Value, gradient and whether there is a tie. With a `tangent`, the tie is settled along it."""
@@ -134,7 +131,7 @@ class NuclearNorm(Spectral):
 class Dominant(Spectral):
     """The largest `measure` of an eigenvalue of a matrix that need not be symmetric."""
 
-    convex = False
+    kinked, sampled, convex = False, True, False
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """The measure of each eigenvalue, and the c for which a change e of it adds real(c e)."""

@@ -10,6 +10,9 @@ from lipopt._matrices import Array, Matrix, is_dense, upper_triangle
 
 Solve = Callable[[Array], Array]
 
+# The shares of its diagonal that are added to a matrix, in turn, until it can be factored.
+SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)
+
 
 def ldl(upper: Matrix) -> "qdldl.Solver | None":
     """The LDL factors of a quasi-definite matrix, from its `upper_triangle`. None at a zero pivot."""
@@ -28,3 +31,13 @@ def cholesky(matrix: Matrix) -> Solve | None:
         return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
     solver = ldl(upper_triangle(matrix, matrix.shape[0]))
     return solver.solve if solver is not None and (solver.factors()[1] > 0).all() else None
+
+
+def shifted_cholesky(matrix: Array) -> Solve:
+    """For a dense matrix that is positive definite but for rounding. Its diagonal may be raised."""
+    main = np.abs(matrix.diagonal()) + np.finfo(float).tiny
+    for shift in SHIFTS:
+        np.fill_diagonal(matrix, main * (1 + shift))
+        if (solve := cholesky(matrix)) is not None:
+            return solve
+    return lambda right: right / main

@@ -1,136 +1,167 @@
-"""The direction QP's form, and the check that every answer must pass."""
+"""The direction QP, and the judging of an answer to it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, compressed, is_dense, triplets, upper_triangle
+from lipopt._matrices import Array, Matrix, gram, is_dense, to_dense, with_entries
+from lipopt.solvers.qp.sets import Set
 
-# The QP is scaled so that its answer is about 1. An answer passes if its KKT residual is below this.
-KKT_TOLERANCE = 1e-8
+# The QP is scaled so that its step and its slopes are about 1. Within this distance a bound can take weight.
+AT_BOUND = 1e-3
+# The constraints that the model adds for itself may always be broken by this share of the step.
+INNER_VIOLATION = 1e-9
+GOOD_STEP = 0.1  # the share of its decrease that the error of a good step may be
+HOPELESS = 1e300  # the largest error of an answer that is finite
 
 
-class Rows(NamedTuple):
-    """The rows `by_step @ d + by_excess @ e`, to be compared with `limit`. A missing part is zero."""
+def squared_columns(rows: Matrix, weights: Array) -> Array:
+    """The diagonal of rows.T @ diag(weights) @ rows."""
+    if is_dense(rows):
+        return np.einsum("i,ij,ij->j", weights, rows, rows)
+    return weights @ with_entries(rows, rows.data**2)
 
-    by_step: Matrix | None
-    by_excess: Matrix | None
-    limit: Array
+
+@dataclass
+class Hessian:
+    """`matrix`, plus R.T @ diag(w) @ R for each of the `terms`, on the first `width` unknowns.
+
+    The terms are products with the user's data, and are formed only for a solver that asks.
+    """
+
+    width: int
+    matrix: Matrix | None = None
+    terms: list[tuple[Matrix, Array]] = field(default_factory=list)
+
+    def times(self, w: Array) -> Array:
+        result, own = np.zeros(w.size), w[: self.width]
+        if self.matrix is not None:
+            result[: self.width] = self.matrix @ own
+        for rows, weights in self.terms if own.any() else ():
+            result[: self.width] += (weights * (rows @ own)) @ rows
+        return result
+
+    @cached_property
+    def diagonal(self) -> Array:
+        first = np.zeros(self.width) if self.matrix is None else self.matrix.diagonal()
+        return sum((squared_columns(*term) for term in self.terms), first)
+
+    @cached_property
+    def dense(self) -> Array:
+        first = np.zeros((self.width, self.width)) if self.matrix is None else to_dense(self.matrix)
+        return sum((to_dense(gram(*term)) for term in self.terms), first)
+
+
+class Accuracy(NamedTuple):
+    """What an answer must achieve: either a rough step, or all that the stopping test could ask.
+
+    A rough step has an error of at most `forcing` times its predicted decrease. For the stopping test, a
+    residual costs its size beyond `excused` times the distance that its unknown might move.
+    """
+
+    forcing: float
+    merit: float  # at the point
+    relative: float  # the share of the merit at the step's end that counts as nothing
+    noise: float
+    zero: float  # and so does any gain, if it and that merit are below this
+    excused: Array
+    distances: Array
+    short: Array  # the largest residuals that the stopping test allows
 
 
 class Answer(NamedTuple):
-    x: Array  # d, then e
-    multipliers: Array  # in the order of `QP.blocks`
-    error: float  # the KKT residual
+    w: Array
+    y: Array  # the multipliers of the rows
+    bounds: Array  # those of the bounds: positive at an upper one
+    residual: Array  # the gradient of the QP's Lagrangian
+    gap: float
+    decrease: float  # what the model gains, without the quadratic term
+    error: float  # at most 1 if the answer is accurate enough
+    will_do: bool  # whether it is a good step all the same, or within the stopping test's own allowance
 
 
 @dataclass
 class QP:
-    """Minimise d @ metric @ d / 2 + linear @ (d, e).
+    """Minimise linear @ w + w @ B @ w / 2 + the terms of z = center + rows @ w, for lower <= w <= upper.
 
-    `limit - rows` must be zero for `equal`, nonnegative for `below`, and for `cones` lie in second-order
-    cones of the sizes `cone_sizes`.
+    B is `scale` times the `hessian`, plus the diagonal `damping`. Each of the `sets` takes its run of z in
+    turn. The rows `exact` are the user's linear constraints, of which the last `equalities` are equations.
+    They must hold to within `tolerance`.
     """
 
-    metric: Matrix
+    hessian: Hessian
+    scale: float
+    damping: Array
     linear: Array
-    equal: Rows
-    below: list[Rows]
-    cones: list[Rows]
-    cone_sizes: Array
+    rows: Matrix
+    center: Array
+    sets: list[Set]
+    lower: Array
+    upper: Array
+    accuracy: Accuracy
+    exact: slice
+    equalities: int
+    tolerance: Array
+    offset: float = 0.0  # the terms' value at w = 0
 
-    @property
-    def n(self) -> int:
-        return self.metric.shape[0]
+    def curvature(self, w: Array) -> Array:
+        return self.scale * self.hessian.times(w) + self.damping * w
 
-    @property
-    def blocks(self) -> list[Rows]:
-        return [self.equal, *self.below, *self.cones]
-
-    @cached_property
-    def limit(self) -> Array:
-        return np.concatenate([block.limit for block in self.blocks])
-
-    @cached_property
-    def inequalities(self) -> slice:
-        return slice(self.equal.limit.size, self.limit.size - int(self.cone_sizes.sum()))
-
-    def split(self, values: Array) -> list[Array]:
-        """A vector over all rows, cut into one for each block."""
-        return np.split(values, np.cumsum([block.limit.size for block in self.blocks[:-1]]))
-
-    def rows_times(self, x: Array) -> Array:
-        if self._joined:
-            return self._joined[0] @ x
-        parts = []
-        for by_step, by_excess, limit in self.blocks:
-            part = np.zeros(limit.size) if by_step is None or not limit.size else by_step @ x[: self.n]
-            parts.append(part if by_excess is None or not limit.size else part + by_excess @ x[self.n :])
-        return np.concatenate(parts)
-
-    def times_rows(self, weights: Array) -> Array:
-        if self._joined:
-            return self._joined[1] @ weights
-        total = np.zeros(self.linear.size)
-        for (by_step, by_excess, limit), part in zip(self.blocks, self.split(weights)):
-            if by_step is not None and limit.size:
-                total[: self.n] += part @ by_step
-            if by_excess is not None and limit.size:
-                total[self.n :] += part @ by_excess
-        return total
-
-    def curvature(self, x: Array) -> Array:
-        return np.concatenate([self.metric @ x[: self.n], np.zeros(x.size - self.n)])
+    def runs(self) -> Iterator[tuple[Set, slice]]:
+        start = 0
+        for each in self.sets:
+            yield each, slice(start, start := start + each.size)
 
     @cached_property
-    def sparse_form(self) -> tuple[Matrix, Matrix]:
-        """The upper triangle of the whole Hessian, and all rows, as the CSC matrices that solvers take."""
-        return upper_triangle(self.metric, self.linear.size), self._sparse_rows
+    def columns(self) -> Matrix:
+        return self.rows.T
 
     @cached_property
-    def _sparse_rows(self) -> Matrix:
-        size, first, parts = self.linear.size, 0, [triplets(np.zeros((0, 0)))]
-        for block in self.blocks:
-            for matrix, shift in ((block.by_step, 0), (block.by_excess, self.n)):
-                if matrix is not None and block.limit.size:
-                    rows, columns, values = triplets(matrix)
-                    parts.append((rows + first, columns + shift, values))
-            first += block.limit.size
-        rows, columns, values = map(np.concatenate, zip(*parts))
-        return compressed(rows, columns, values, (first, size))
+    def bounded(self) -> bool:
+        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
 
-    @cached_property
-    def _joined(self) -> tuple[Matrix, Matrix] | None:
-        """All rows and their transpose, unless a block is dense and so quicker as it is."""
-        if any(is_dense(block.by_step) for block in self.blocks):
-            return None
-        return self._sparse_rows, self._sparse_rows.T
+    def project(self, y: Array) -> Array:
+        return np.concatenate([np.zeros(0), *(each.project(y[run])[0] for each, run in self.runs())])
 
-    def judged(self, x: Array, multipliers: Array) -> Answer:
-        """The answer with its KKT residual: the worst of infeasibility, dual residual and duality gap."""
-        if not (np.isfinite(x).all() and np.isfinite(multipliers).all()):
-            return Answer(np.zeros(x.size), np.zeros(multipliers.size), np.inf)
-        multipliers = multipliers.copy()
-        below = self.inequalities
-        multipliers[below] = np.maximum(multipliers[below], 0.0)
-        slack = self.limit - self.rows_times(x)
-        broken = [np.abs(slack[: below.start]), -slack[below]]
-        gap = float(np.abs(slack[: below.stop]) @ np.abs(multipliers[: below.stop]))
-        if self.cone_sizes.size:
-            tops, inside = np.cumsum(self.cone_sizes) - self.cone_sizes, slack[below.stop :]
-            squares = inside**2
-            squares[tops] = 0
-            size = 1 + np.abs(self.limit[below.stop :][tops])
-            broken.append((np.sqrt(np.add.reduceat(squares, tops)) - inside[tops]) / size)
-            gap += abs(float(inside @ multipliers[below.stop :])) / size.max()
-        bent = self.curvature(x)
-        residual = np.abs(bent + self.linear + self.times_rows(multipliers)).max()
-        length = max(1.0, np.abs(x).max())
-        error = max(
-            np.concatenate(broken).max(initial=0.0) / length,
-            residual / max(1.0, np.abs(bent).max()),
-            gap / max(length, np.abs(self.linear) @ np.abs(x)),
+    def judged(self, w: Array, y: Array) -> Answer:
+        """`y` must lie in the sets."""
+        bounds, wanted = np.zeros(w.size), self.accuracy
+        w = np.minimum(np.maximum(w, self.lower), self.upper) if self.bounded else w
+        z, bent, size = self.center + self.rows @ w, self.curvature(w), float(np.abs(w).max())
+        residual, value, gap, violation = self.linear + bent + self.columns @ y, 0.0, 0.0, 0.0
+        for each, run in self.runs():
+            measures = each.measure(z[run], y[run])
+            value, gap, violation = (
+                value + measures.value,
+                gap + measures.gap,
+                max(violation, measures.violation),
+            )
+        if self.bounded:
+            slack = np.where(residual > 0, w - self.lower, self.upper - w)
+            held = np.flatnonzero(slack <= AT_BOUND * max(size, 1.0))
+            bounds[held], residual[held] = -residual[held], 0.0
+            gap += np.abs(bounds[held]) @ slack[held]
+        decrease, sizes = self.offset - value - self.linear @ w, np.abs(residual)
+        merit = abs(wanted.merit - decrease + w @ bent / 2)
+        small = max(wanted.relative * merit + wanted.noise, wanted.zero * (merit <= wanted.zero))
+        hidden = gap + np.maximum(sizes - wanted.excused, 0.0) @ wanted.distances
+        error = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / wanted.short, initial=0.0))
+        will_do = error <= 2
+        if decrease > 0:
+            # Near the end a rough step would only put the stopping test off. Of the answers that fail, the
+            # better steps rank first.
+            share = (gap + np.sqrt((residual @ residual) * (w @ w))) / decrease
+            forcing = wanted.forcing if decrease > small else min(wanted.forcing, INNER_VIOLATION)
+            error = min(error, share / forcing, 1 + share / AT_BOUND)
+            will_do |= error <= 1 or (decrease > small and share <= GOOD_STEP)
+        broken = violation / max(INNER_VIOLATION * max(size, 1.0), wanted.forcing * size / 10)
+        if self.tolerance.size:
+            own = z[self.exact] / self.tolerance
+            broken = max(broken, own.max(), -own[own.size - self.equalities :].min(initial=0.0))
+        error = min(max(error, broken), HOPELESS) if np.isfinite(gap + decrease + sizes.sum()) else np.inf
+        return Answer(
+            w, y, bounds, residual, gap, decrease, error, bool(will_do and broken <= 2 and error < np.inf)
         )
-        return Answer(x, multipliers, float(error))

@@ -6,8 +6,9 @@ import numpy as np
 import osqp
 
 from lipopt._matrices import Array, Matrix
+from lipopt.solvers.qp.interrupts import solve_politely
 
-# Polishing stays off: it prints to standard output even when asked not to, and `refine` does its job.
+# Polishing stays off: it prints to standard output even when asked not to.
 SETTINGS = {"verbose": False, "polishing": False, "warm_starting": True}
 NO_TIME_LIMIT = 1e9  # OSQP takes no infinity here
 
@@ -48,11 +49,8 @@ class Workspace:
             self._solver.update_settings(time_limit=max(seconds, np.finfo(float).tiny))
         if start is not None:
             self._solver.warm_start(x=start[0], y=start[1])
-        result = self._solver.solve(raise_error=False)
-        status = result.info.status_val
-        if status == osqp.SolverStatus.OSQP_SIGINT:
-            raise KeyboardInterrupt
-        return (np.array(result.x), np.array(result.y)) if status in USABLE else None
+        result = solve_politely(self._solver)
+        return (np.array(result.x), np.array(result.y)) if result.info.status_val in USABLE else None
 
 
 USABLE = {

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import orth
 
-from lipopt._matrices import Array, nonzeros_by_row, stack_rows
+from lipopt._matrices import Array, nonzeros_by_row, selection, stack_rows
 from lipopt.solvers.polyhedron import Polyhedron
 
 # The rows' basis is dense. With more numbers than this, finding it would cost more than the steps.
@@ -21,13 +21,18 @@ class Face:
     """At first only the equalities hold. Projections are orthogonal in `units`."""
 
     def __init__(self, polyhedron: Polyhedron, units: Array) -> None:
-        self._polyhedron, self._units = polyhedron, units
-        self._held = np.zeros(polyhedron.limits.size, dtype=bool)
+        self._polyhedron, self._units, self._held = polyhedron, units, np.zeros(0, dtype=bool)
         if not polyhedron.free:
+            low, high = (np.flatnonzero(np.isfinite(side)) for side in (polyhedron.lower, polyhedron.upper))
+            self._rows = stack_rows(
+                [polyhedron.matrix, selection(low, units.size, -1.0), selection(high, units.size)]
+            )
+            self._limits = np.concatenate([polyhedron.limit, -polyhedron.lower[low], polyhedron.upper[high]])
+            self._held = np.append(polyhedron.is_equal, np.zeros(low.size + high.size, dtype=bool))
             self._factor()
 
     def _factor(self) -> None:
-        rows = stack_rows([self._polyhedron.equal_rows, self._polyhedron.rows[np.flatnonzero(self._held)]])
+        rows = self._rows[np.flatnonzero(self._held)]
         single = nonzeros_by_row(rows) == 1
         self._moves = np.ones(self._units.size)
         self._moves[rows[np.flatnonzero(single)].indices] = 0
@@ -51,7 +56,7 @@ class Face:
         """How many times `d` fits. None if that is under `least`: the rows in the way then join the face."""
         if not self._held.size:
             return math.inf
-        rows, limits = self._polyhedron.rows, self._polyhedron.limits
+        rows, limits = self._rows, self._limits
         rate = rows @ d
         room = np.where((rate > 0) & ~self._held, (limits - rows @ x) / rate, np.inf)
         if room.min() >= least:

@@ -1,4 +1,4 @@
-"""The weight of the exact penalty on nonlinear constraints. It must just exceed every multiplier."""
+"""Steering the weight of the exact penalty on nonlinear constraints. It must just exceed every multiplier."""
 
 import numpy as np
 
@@ -6,52 +6,49 @@ from lipopt._matrices import Array
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.scales import Scales
 
-FIRST = 10.0  # times the objective's steepest slope
-GROWTH = 10.0
-# At this many times its first value the objective no longer counts, and only the violation is being
-# minimised.
-HEAVIEST = 1e10
+# The weight starts at this many times the objective's steepest slope, grows by this factor, and settles at
+# this many times the largest multiplier.
+MARGIN = 10.0
+# At this many times that slope the objective no longer counts, and only the violation is being minimised.
+HEAVIEST = 1e11
 # A multiplier this close to its weight means that the step leaves the linearised constraint broken.
 SATURATED = 0.99
 # A step that leaves more than this share of the violation is too timid.
 ENOUGH = 0.5
-# A weight far above the multipliers costs accuracy, so it is brought back to this many times the largest.
-# That happens only so often, or the weight could cycle.
-MARGIN, RELAXATIONS = 100.0, 10
 
 
-class Penalty:
-    def __init__(self, evaluator: Evaluator, scales: Scales) -> None:
-        self._evaluator = evaluator
-        self.first = FIRST * (float((scales.slopes * scales.units).max()) or 1.0)
-        self._relaxations = RELAXATIONS
-        evaluator.row_scales = scales.row_scales
-        self.set(self.first)
+def first_weight(scales: Scales) -> float:
+    return MARGIN * (float((scales.slopes * scales.units).max()) or 1.0)
 
-    def set(self, weight: float) -> None:
-        self.weight = weight
-        self._evaluator.set_penalty(weight)
 
-    def is_saturated(self, duals: Array) -> bool:
-        return bool((np.abs(duals) >= SATURATED * self._evaluator.seed[1:]).any())
+def is_saturated(evaluator: Evaluator, duals: Array) -> bool:
+    return bool((np.abs(duals) >= SATURATED * evaluator.seed[1:]).any())
 
-    def increase(self, factor: float = GROWTH) -> bool:
-        """False if the weight is at its limit already."""
-        if self.weight >= HEAVIEST * self.first:
-            return False
-        self.set(self.weight * factor)
-        return True
 
-    def adapt(self, before: Point, after: Point, duals: Array) -> None:
-        """Follow a step that was taken with these multipliers."""
-        if not duals.size:
-            return
-        scales = self._evaluator.row_scales
-        if self.is_saturated(duals):
-            if not after.feasible and after.violations @ scales > ENOUGH * (before.violations @ scales):
-                self.increase()
-            return
-        wanted = max(MARGIN * float(np.abs(duals / scales).max()), self.first)
-        if self._relaxations and self.weight > GROWTH * wanted:
-            self._relaxations -= 1
-            self.set(wanted)
+def make_heavier(evaluator: Evaluator, scales: Scales, duals: Array) -> bool:
+    """False if the weight is at its limit already."""
+    if evaluator.penalty * MARGIN >= HEAVIEST * first_weight(scales):
+        return False
+    evaluator.set_penalty(
+        evaluator.penalty * MARGIN * max(1.0, float(np.abs(duals / evaluator.seed[1:]).max()))
+    )
+    return True
+
+
+def steer(
+    evaluator: Evaluator, scales: Scales, before: Point, after: Point, duals: Array, slope: float
+) -> None:
+    """Follow a step that was taken with these multipliers, where the Lagrangian's terms were of size `slope`.
+
+    A weight far above the multipliers makes steps along a curved constraint short, so it is brought halfway
+    back, on a logarithmic scale, whenever the step has met the linearised constraints.
+    """
+    if is_saturated(evaluator, duals):
+        timid = evaluator.violation(after) > ENOUGH * evaluator.violation(before)
+        if timid and not after.feasible:
+            make_heavier(evaluator, scales, duals)
+        return
+    wanted = MARGIN * max(float(np.abs(duals / evaluator.row_scales).max()), slope)
+    is_nearer = after.feasible or evaluator.violation(after) <= evaluator.violation(before)
+    if is_nearer and 0 < wanted < evaluator.penalty / MARGIN:
+        evaluator.set_penalty(max(float(np.sqrt(wanted * evaluator.penalty)), evaluator.penalty / MARGIN**3))

@@ -1,331 +1,169 @@
-"""The structured source of directions: the QP of the local model, whose pieces the expression lists."""
+"""The structured source of directions: sequential quadratic programming on a model that keeps its kinks.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+`direction` solves the QP and applies the stopping test. `update` compares the gain with what the model
+foretold, and makes the next `State` from that ratio.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, Matrix
-from lipopt.local.lagrangian import Balance, balance
-from lipopt.local.model import Blend, LocalModel
-from lipopt.local.structure import structure_of
+from lipopt._matrices import EPS, Array
+from lipopt.local.lagrangian import SHARED
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.result import Status
-from lipopt.solvers.scales import Scales, measure
-from lipopt.solvers.structured.convexify import SHARED, Convexifier
-from lipopt.solvers.structured.evidence import LENIENCY, Evidence, negligible, weigh_evidence
-from lipopt.solvers.structured.penalty import GROWTH, Penalty
-from lipopt.solvers.structured.samples import Samples
-from lipopt.solvers.structured.subproblem import Plan, Subproblem, Weights
+from lipopt.solvers.scales import measure
+from lipopt.solvers.structured import penalty, stopping
+from lipopt.solvers.structured.iteration import JUMP, Solved, State, next_state, solve, with_scales
+from lipopt.solvers.structured.subproblem import solve_subproblem
 
-# After a full step, the damping is divided by the factor for how closely the model foretold the gain.
-# The last holds too where the step gained more than was foretold.
-TRUST, FAIR_MISS, FAIR_FACTOR = ((1e-6, 1e3), (0.02, 30.0)), 0.7, 4.0
-# After a shortened step, the damping is at least this share of what would have given that step.
-BRAKING = 0.3
-# The factor by which the damping or the expected step is changed when a QP must be solved again.
-JUMP = 1e3
-RESOLVES = 16
-# The first damping, as a share of what would hold a gradient step to a natural one. More would make the first
-# steps follow the gradient, which can push a kink off the data and onto a plateau.
-FIRST_DAMPING = 0.1
-# The damping stays above this share of its first value.
-LEAST_DAMPING = 1e-30
-# With no smooth part the model never underestimates f, so the damping starts at this share of the usual.
-EXACT_DAMPING = 1e-6
-# A norm is kept as a cone while its apex is within this many of the last step.
-APEX_REACH = 4.0
-# Searches in a row that gain nothing, before weaker evidence is accepted, and before giving up.
-LENIENT_AFTER, STALLED_AFTER = 2, 10
-# The shortest share of the QP's step that is tried. With sampled ops a failed trial adds a cut instead.
-SHORTEST, SHORTEST_SAMPLED = 1e-12, 0.1
-# The scales are measured again after this many steps, or after one that was cut to less than this share.
-REMEASURE_EVERY, REMEASURE_BELOW = 25, 1e-3
+# Searches in a row that gain nothing, before giving up. They are enough to take any damping away. With opaque
+# ops such a search still brings a cut, so there are the second figure more for each cut that is kept.
+STALLED_AFTER, NULL_STEPS = 10, 3
+# The shortest share of the QP's step that is tried. With opaque ops a failed trial adds a cut instead.
+SHORTEST, SHORTEST_OPAQUE = 1e-12, 0.1
+# The scales are measured again after this many steps, or after one that was cut to less than 1 / JUMP.
+REMEASURE_EVERY = 25
 # A nonconvex op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
-# Once there is nothing to gain, the cuts' metric shrinks by this factor a QP, until v is short.
-SOFTENING = 0.1
-# Kinks within this share of a natural step count as tied.
-TIED = 1e-6
-
-
-@dataclass
-class Survey:
-    """One solved direction QP, and what it shows."""
-
-    point: Point
-    subproblem: Subproblem
-    metric: Matrix
-    plan: Plan
-    balance: Balance
-    evidence: Evidence
-    small: float  # a change of the merit that counts as none
-
-    @property
-    def d(self) -> Array:
-        return self.plan.d[: self.point.x.size]
 
 
 class Structured:
-    def __init__(
-        self,
-        run: Run,
-        scales: Scales,
-        penalty: Penalty,
-        radius: float | None = None,
-        seen: Sequence[Point] = (),
-    ) -> None:
-        self._evaluator, self._tol = run.evaluator, run.options.tol
-        self.scales, self._penalty = scales, penalty
-        self._variation = scales.variation
-        self._radius = radius or scales.length  # the expected size of the next step, in units
-        self._damping = FIRST_DAMPING * scales.slope / scales.length
-        if structure_of(run.evaluator.program).piecewise_linear:
-            self._damping *= EXACT_DAMPING
-        self._least_damping = LEAST_DAMPING * self._damping
-        self._convexifier, self._samples = Convexifier(), Samples(run.evaluator.program)
-        self._samples.cuts = self._samples.cuts_at(seen)
-        self._was_sampled = bool(seen)
-        self._blend: Blend = {}
-        self._weights: Weights | None = None
-        self._subproblem: Subproblem | None = None
-        self._fallback: Verdict | None = None  # weaker evidence, since the last real gain
-        self._passed = False  # whether the last point already passed the test
-        self._idle = self._unmeasured = 0
-        self.survey: Survey | None = None
+    """The source that `descend` calls. `solved` is its last QP."""
+
+    def __init__(self, run: Run, state: State) -> None:
+        self._evaluator, self._tol, self.state = run.evaluator, run.options.tol, state
+        self.solved: Solved | None = None
 
     def direction(self, point: Point) -> Direction | Verdict:
-        point = self._restored(point)
-        if self._evaluator.is_far(point):
-            return Verdict(Status.STALLED, point)
-        if self._unmeasured >= REMEASURE_EVERY:
-            self._remeasure(point)
-        self._subproblem = None
-        for _ in range(RESOLVES):
-            if self._fallback is not None and self._idle >= LENIENT_AFTER + self._null_steps:
-                break
-            if self._idle >= STALLED_AFTER + self._null_steps:
-                break
-            if self._penalty_changed():
-                point = self._evaluator.weigh(point)
-            survey = self._survey(point)
-            if survey is None:
-                self._damping *= JUMP
-            elif (decision := self._decide(survey)) is not None:
-                return decision
-        return self._fallback or Verdict(Status.STALLED, point)
-
-    @property
-    def _null_steps(self) -> int:
-        """A search that gains nothing still brings a new cut, so sampled ops are allowed more of them."""
-        return 3 * self._samples.capacity if self._samples.steps else 0
-
-    @property
-    def met_concavity(self) -> bool:
-        return self._convexifier.met_concavity
-
-    @property
-    def has_stalled(self) -> bool:
-        return self._idle > 0
-
-    def _penalty_changed(self) -> bool:
-        if self._subproblem is not None and self._subproblem.model.seed is not self._evaluator.seed:
-            self._subproblem = None
-        return self._subproblem is None and bool(self._evaluator.task.duals.size)
-
-    def _restored(self, point: Point) -> Point:
-        """`point`, put back on the linear constraints if rounding has let it drift."""
-        evaluator, polyhedron = self._evaluator, self._evaluator.task.polyhedron
-        if point.feasible or polyhedron.holds(point.x, evaluator.natural_step):
-            return point
-        x = polyhedron.project(point.x, evaluator.natural_step, evaluator.cascade)
-        restored = point if x is None else evaluator.evaluate(x)
-        return restored if restored.merit < np.inf else point
-
-    def _remeasure(self, point: Point) -> None:
-        old, self.scales = self.scales, measure(self._evaluator, point, self.scales)
-        self._unmeasured, self._subproblem = 0, None
-        if not np.array_equal(old.units, self.scales.units):
-            self._samples.soften(0.0)
-
-    def _survey(self, point: Point) -> Survey | None:
-        evaluator, task = self._evaluator, self._evaluator.task
-        if self._subproblem is None:
-            self.survey = None  # so that two models are never held at once
-            sweep, reach = task.program.regular(point.sweep), APEX_REACH * self._radius
-            units, cuts = self.scales.units, self._samples.cuts
-            model = LocalModel(task.program, sweep, evaluator.seed, units, reach, self._blend, cuts)
-            self._subproblem = Subproblem(model, task.polyhedron, point.x, evaluator.cascade)
-            self._convexifier.load(self._subproblem, self._weights)
-        subproblem = self._subproblem
-        metric = self._samples.added_to(self._convexifier.metric(self._damping))
-        plan = subproblem.solve(metric, self._radius, self._weights)
-        if plan is None:
-            return None
-        weighed = balance(subproblem.model, plan.rows, plan.cones)
-        small = negligible(self._tol, point.merit, self._variation, weighed.noise)
-        duals = weighed.inputs[task.duals]
-        evidence = weigh_evidence(
-            plan, weighed, duals, task.polyhedron, self.scales, point.x, self._damping, self._tol, small
-        )
-        self.survey = Survey(point, subproblem, metric, plan, weighed, evidence, small)
-        return self.survey
-
-    def _decide(self, survey: Survey) -> Direction | Verdict | None:
-        """Step, stop, or change something and solve again (None)."""
-        point, evidence = survey.point, survey.evidence
-        saturated = self._penalty.is_saturated(evidence.multipliers.nonlinear)
-        if saturated and point.feasible and evidence.gain > 1 and self._penalty.increase():
-            return None  # the step would give up feasibility
-        moves = survey.plan.decrease > survey.balance.noise and bool((point.x + survey.d != point.x).any())
-        if evidence.gain > LENIENCY and moves:
-            self._passed = False
-            return self._along(survey)
-        if not point.feasible and saturated and self._penalty.increase(GROWTH**2):
-            self._idle = 0
-            return None
-        if not point.feasible:  # v is then the violation's, which the objective's slopes cannot measure
-            evidence = evidence._replace(length=0.0)
-        elif self._was_sampled and evidence.length <= 1:  # that is all that a sampled verdict asks for
-            evidence = evidence._replace(damping=0.0)
-        if evidence.doubt <= LENIENCY and (point.feasible or saturated):
-            if self._must_recheck(survey):
-                return None
-            self._fallback = self._verdict(survey)
-            if evidence.doubt <= 1 and (self._passed or not moves):
-                return self._fallback
-            self._passed = evidence.doubt <= 1
-        if evidence.gain <= 1 < evidence.length:
-            self._samples.soften(SOFTENING)
-        if evidence.gain <= 1 < evidence.damping and self._damping > self._least_damping:
-            self._damping /= JUMP
-        elif moves:
-            return self._along(survey)
-        elif self._is_too_coarse(survey):
-            self._radius /= JUMP
-        elif self._samples.steps:
-            self._samples.soften(1 / JUMP)
-            self._damping /= JUMP
-        else:
-            return self._fallback or Verdict(Status.STALLED, point)
-        return None
-
-    def _is_too_coarse(self, survey: Survey) -> bool:
-        """Whether the QP's answer is at odds with itself, and was scaled for a longer step than it gave."""
-        at_odds = survey.evidence.gain > 1 or survey.plan.decrease < -survey.small
-        return at_odds and self._radius > self._size(survey.d)
-
-    def _must_recheck(self, survey: Survey) -> bool:
-        """Before evidence counts, make sure that it rests on this neighbourhood alone."""
-        x = survey.point.x
-        if self._samples.keep_near(x, CUT_RADIUS * self.scales.distances(x)):
-            self._subproblem = None
-        elif self._samples.steps and self._unmeasured:
-            self._remeasure(survey.point)
-        return self._subproblem is None
-
-    def _verdict(self, survey: Survey) -> Verdict:
-        point, evidence = survey.point, survey.evidence
-        status = Status.STATIONARY if point.feasible else Status.INFEASIBLE
-        return Verdict(status, point, evidence.stationarity, self._epsilon(survey), evidence.multipliers)
-
-    def _epsilon(self, survey: Survey) -> float:
-        """The weighted pieces are all active at the step's end. Cuts come from where they were made."""
-        x, rows = survey.point.x, survey.plan.rows
-        radii = [np.linalg.norm(survey.d), EPS * np.linalg.norm(self.scales.distances(x))]
-        for block in survey.subproblem.model.blocks:
-            if block.cut is not None and not self._samples.convex:
-                radii += [
-                    np.linalg.norm(self._samples.cuts[i].x - x) for i in set(block.cut[rows[block.rows] > 0])
-                ]
-        return float(max(radii))
-
-    def _along(self, survey: Survey) -> Direction:
-        point, plan, model = survey.point, survey.plan, survey.subproblem.model
-
-        def correct(trial: Point) -> Array | None:
-            missed = (
-                model.remainders(trial.sweep)
-                if trial.merit < np.inf and plan.rows.any() | bool(plan.cones)
-                else {}
-            )
-            if not any(missed[block.step].any() for block in model.blocks if missed):
-                return None
-            better = survey.subproblem.solve(survey.metric, self._size(survey.d), plan.weights, missed)
-            return None if better is None else better.d[: point.x.size]
-
-        shortest = max(
-            SHORTEST_SAMPLED if self._samples.steps else SHORTEST, survey.balance.noise / plan.decrease
-        )
-        return Direction(
-            point,
-            survey.d,
-            -plan.decrease,
-            1.0,
-            shortest,
-            survey.evidence.stationarity,
-            self._epsilon(survey),
-            int(np.count_nonzero(plan.rows > SHARED * plan.rows.max(initial=0.0))) + 1,
-            longest=max(1.0, self._evaluator.task.polyhedron.longest_step(point.x, survey.d)),
-            wolfe=False,
-            correct=None if self._passed else correct,
-        )
-
-    def _size(self, d: Array) -> float:
-        return float(np.abs(d / self.scales.units).max())
+        evaluator = self._evaluator
+        while True:
+            state, restored = self.state, self._restored(point)
+            patience = STALLED_AFTER + NULL_STEPS * (state.opaque.capacity if state.opaque else 0)
+            if restored is None or evaluator.is_far(point) or state.idle >= patience:
+                return self._without_progress(point)
+            point, self.solved = evaluator.weigh(restored), None  # so that two models are never held at once
+            self.solved = solved = solve(evaluator, state, point, self._tol)
+            if solved is None:
+                self.state = replace(state, damping=state.damping * JUMP, idle=state.idle + 2)
+            elif solved.is_stationary:
+                if not self._rests_on_the_past(solved):
+                    return self._last_step(solved)
+            elif self._gives_up_feasibility(solved):
+                self.state = replace(state, frame=solved.frame, duals=solved.solution.duals)
+            else:
+                return self._along(solved)
 
     def update(self, direction: Direction, step: Step) -> None:
-        survey = self.survey
-        assert survey is not None
-        origin, model = direction.origin, survey.subproblem.model
-        direction.correct = None  # it holds the survey, and the direction outlives this step
-        gain = origin.merit - step.point.merit
-        if gain > survey.small and gain > LENIENCY * survey.small * (self._fallback is not None):
-            self._idle, self._fallback = 0, None
-        else:
-            self._idle += 1 if step.length or not self._passed else LENIENT_AFTER + self._null_steps
-        self._adapt_damping(survey, step, gain)
-        self._blend, self._weights = survey.balance.blend, survey.plan.weights
-        self._unmeasured += REMEASURE_EVERY if 0 < step.length < REMEASURE_BELOW else 1
-        if self._samples.steps:
-            self._samples.remember(model, survey.plan.rows, [origin] * bool(step.length) + direction.rejected)
-            if step.length:
-                self._samples.learn(model, self._blend, step.point)
-        if step.length or not self._samples.steps:  # a null step blames the cuts, not the penalty
-            self._penalty.adapt(origin, step.point, survey.evidence.multipliers.nonlinear)
+        evaluator, solved = self._evaluator, self.solved
+        assert solved is not None
+        direction.correct = None  # it holds the model, and the direction outlives this step
+        self.state = state = next_state(evaluator, self.state, solved, step, direction.rejected)
+        has_left = solved.multipliers.size and state.scales.is_far_from(step.point.x)
+        if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / JUMP:
+            self.state = with_scales(state, measure(evaluator, step.point, state.scales))
+            evaluator.set_penalty(evaluator.penalty, self.state.scales.row_scales)
 
-    def _adapt_damping(self, survey: Survey, step: Step, gain: float) -> None:
-        y = survey.plan.d / survey.subproblem.model.units
-        square = float(y[: survey.d.size] @ y[: survey.d.size])
-        foretold = survey.plan.decrease - (y @ (survey.metric @ y) - self._damping * square) / 2
-        length = step.length or (0.5 if self._samples.steps else 1 / JUMP)
-        if length < 1:
-            # Where kinks or curvature limited the step, the damping must first grow enough to matter.
-            needed = BRAKING * (1 - length) * survey.plan.decrease / (length * square)
-            self._damping = max(self._damping / length, needed)
-        else:
-            miss = 1 - gain / foretold
-            fair = FAIR_FACTOR if miss <= FAIR_MISS else 1.0
-            factor = next((factor for limit, factor in TRUST if abs(miss) <= limit), fair)
-            self._damping = max(self._damping / (factor * length), self._least_damping)
-        self._radius = length * self._size(survey.d)
+    def _restored(self, point: Point) -> Point | None:
+        """`point`, put back on the linear constraints if rounding has let it drift."""
+        evaluator, polyhedron = self._evaluator, self._evaluator.task.polyhedron
+        is_first = self.state.frame is None and evaluator.task.is_own_qp  # its QP finds a feasible point too
+        if point.feasible or is_first or polyhedron.holds(point.x, evaluator.natural_step):
+            return point
+        x = polyhedron.project(point.x, evaluator.natural_step, evaluator.router)
+        return None if x is None or (restored := evaluator.evaluate(x)).merit == np.inf else restored
 
-    @property
-    def may_hide_descent(self) -> bool:
-        """Whether the last model left out a branch that is tied, or curvature that bends down."""
-        if self.survey is None or not self._samples.convex or self._convexifier.indefinite:
-            return True
-        subproblem, (rows, apexes) = self.survey.subproblem, self.ties(self.survey)
-        hidden = subproblem.model.opposed | ~subproblem.live
-        return bool(hidden[subproblem.model.owner[rows]].any() or hidden[apexes].any())
+    def _gives_up_feasibility(self, solved: Solved) -> bool:
+        """Whether the step would leave the constraints. If so, the penalty is made heavier."""
+        evaluator, multipliers = self._evaluator, solved.multipliers
+        if not (solved.point.feasible and solved.gains and penalty.is_saturated(evaluator, multipliers)):
+            return False
+        return penalty.make_heavier(evaluator, self.state.scales, multipliers)
 
-    def ties(self, survey: Survey) -> tuple[Array, Array]:
-        """Which rival rows are level with their kink, and the numbers of the norms at their apex."""
-        subproblem, near = survey.subproblem, TIED * self._size(self.scales.distances(survey.point.x))
-        model = subproblem.model
-        rows = (model.gap <= near * subproblem.speeds) & (subproblem.speeds > 0)
-        return rows, np.concatenate(
-            [np.zeros(0, dtype=int), *(c.kinks[c.radius <= near] for c in model.cones)]
+    def _rests_on_the_past(self, solved: Solved) -> bool:
+        """Whether an opaque op's cuts or slopes come from elsewhere. If so, they are dropped or renewed."""
+        state, x = self.state, solved.point.x
+        if state.opaque is None:
+            return False
+        self.state = replace(state, opaque=state.opaque.near(x, CUT_RADIUS * state.scales.distances(x)))
+        if state.age:
+            self.state = with_scales(
+                self.state, measure(self._evaluator, solved.point, state.scales, state.scales.units)
+            )
+        return self.state.opaque is not state.opaque or bool(state.age)
+
+    def _last_step(self, solved: Solved) -> Direction | Verdict:
+        """Step 2: stop. The QP's step is still taken, and if it gains, the run goes on."""
+        point = solved.point
+        if (point.x + solved.d != point.x).any():
+            trial = self._evaluator.evaluate(point.x + solved.d)
+            if trial.feasible and trial.merit < point.merit - solved.small:
+                return self._along(solved, Step(1.0, trial))
+            point = trial if trial.feasible and trial.merit <= point.merit else point
+        return self._verdict(Status.STATIONARY, point, solved)
+
+    def _without_progress(self, point: Point) -> Verdict:
+        """The constraints are taken to be inconsistent if even the heaviest penalty finds nothing to gain."""
+        solved, evaluator = self.solved, self._evaluator
+        if solved is None or point.feasible or evaluator.is_far(point):
+            return Verdict(Status.STALLED, point, evidence=solved)
+        is_stuck = solved.solution.decrease <= np.sqrt(self._tol) * abs(solved.point.merit - solved.point.fun)
+        is_infeasible = is_stuck and penalty.is_saturated(evaluator, solved.multipliers)
+        return self._verdict(Status.INFEASIBLE if is_infeasible else Status.STALLED, point, solved)
+
+    def _verdict(self, status: Status, point: Point, solved: Solved) -> Verdict:
+        duals = solved.solution.duals
+        multipliers = solved.frame.polyhedron.multipliers(duals.rows, duals.bounds), solved.multipliers
+        return Verdict(
+            status, point, solved.stationarity, self._epsilon(solved), multipliers, evidence=solved
         )
+
+    def _epsilon(self, solved: Solved) -> float:
+        """The weighted pieces are all active at the step's end. Cuts come from where they were made."""
+        x, opaque = solved.point.x, self.state.opaque
+        shifts = [solved.d, EPS * self.state.scales.distances(x)]
+        if opaque is not None and not opaque.convex:
+            used = opaque.used(solved.problem.model, solved.solution.duals.kinks.pieces)
+            shifts += [opaque.cuts[i].x - x for i in np.flatnonzero(used)]
+        return float(np.sqrt(max(shift @ shift for shift in shifts)))
+
+    def _along(self, solved: Solved, known: Step | None = None) -> Direction:
+        point, d, decrease, state = solved.point, solved.d, max(solved.solution.decrease, 0.0), self.state
+        noise, pieces = stopping.ROUNDINGS * solved.tolerances.noise, solved.solution.duals.kinks.pieces
+        is_measurable, room = decrease > noise, self._evaluator.task.polyhedron.longest_step(point.x, d)
+        return Direction(
+            point,
+            d,
+            -decrease,
+            1.0,
+            max(SHORTEST_OPAQUE if state.opaque else SHORTEST, noise / decrease) if is_measurable else 1.0,
+            solved.stationarity,
+            self._epsilon(solved),
+            int(np.count_nonzero(pieces > SHARED * pieces.max(initial=0.0))) + 1,
+            longest=max(1.0, room) if state.caution == np.inf else 1.0,
+            known=known,
+            wolfe=False,
+            allowance=np.inf if not solved.problem.limits.holds else 0.0 if is_measurable else noise,
+            correct=(lambda trial: self._corrected(solved, trial)) if is_measurable else None,
+        )
+
+    def _corrected(self, solved: Solved, trial: Point) -> Array | None:
+        """The step again, with each kink moved by what the model missed at `trial`."""
+        model, state, found = solved.problem.model, self.state, solved.solution
+        if not model.count or trial.merit == np.inf or not (missed := model.remainders(trial.sweep)).any():
+            return None
+        wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)
+        wanted = wanted._replace(noise=wanted.noise + state.forcing * found.decrease)
+        better = solve_subproblem(
+            solved.problem,
+            self._evaluator.router,
+            solved.hessian,
+            state.damping,
+            solved.size,
+            found.duals,
+            wanted,
+            missed,
+        )
+        return None if better is None else better.w[: trial.x.size] * model.units

@@ -8,42 +8,61 @@ from lipopt._matrices import Array
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.loop import Run, Source, descend
 
-# The value is probed both ways along this many random directions, at these shares of a natural step.
-DIRECTIONS, RADII = 2, (1e-6, 1e-4, 1e-2)
-# Where the model may hide descent, the solver restarts from each side at these (distance, searches). Opposite
-# sides take opposite branches of every tied kink. A saddle needs the wider start, and longer to show.
+# The value is probed both ways along one random direction at each of these shares of a natural step.
+RADII = (1e-6, 1e-4, 1e-2, 1e-2)
+# Where the branches cannot be decided, it is also probed along up to this many variables, at the second
+# radius.
+COORDINATES = 50
+# There, and at a saddle, the solver restarts from each side at these (distance, searches). Opposite sides
+# take opposite branches of every tied kink. A saddle needs the wider start, and longer to show.
 RESTARTS = ((1e-5, 2), (1e-2, 6))
 # Over the shorter of those distances, only a kink changes the gradient by this share.
 KINK = 1e-2
+# A step along a branch that descends grows by this factor while it gains.
+GROWTH = 4.0
 SEED = 7
 
 
-def _directions(point: Point, distances: Array, count: int, attempt: int) -> Array:
-    draws = np.random.default_rng([SEED, attempt]).standard_normal((count, point.x.size))
-    return draws * distances
-
-
-def probe(evaluator: Evaluator, point: Point, distances: Array, margin: float, attempt: int) -> Point | None:
+def probe(
+    evaluator: Evaluator, point: Point, distances: Array, margin: float, attempt: int, blind: bool
+) -> Point | None:
     """The best nearby point, if its merit is lower by more than `margin`."""
-    polyhedron, best = evaluator.task.polyhedron, point
-    for direction in _directions(point, distances, DIRECTIONS, attempt):
-        for shift in np.outer([*RADII, *(-radius for radius in RADII)], direction):
-            x = polyhedron.clip(point.x + shift)
-            if polyhedron.holds(x, evaluator.natural_step):
-                best = min(best, evaluator.evaluate(x), key=lambda each: each.merit)
+    polyhedron, best, random = evaluator.task.polyhedron, point, np.random.default_rng([SEED, attempt])
+    shifts = [radius * distances * random.standard_normal(point.x.size) for radius in RADII]
+    for each in random.permutation(point.x.size)[:COORDINATES] if blind else ():
+        shifts.append(RADII[1] * distances * (np.arange(point.x.size) == each))
+    for x in (polyhedron.clip(point.x + sign * shift) for shift in shifts for sign in (1, -1)):
+        if polyhedron.holds(x, evaluator.natural_step):
+            best = min(best, evaluator.evaluate(x), key=lambda each: each.merit)
     return best if best.merit < point.merit - margin else None
 
 
-def _shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
+def along(evaluator: Evaluator, point: Point, d: Array, first: float, noise: float) -> Point | None:
+    """The best of ever longer steps along a direction of descent, if it gains more than `noise`."""
+    best, length, room = point, first, evaluator.task.polyhedron.longest_step(point.x, d, beyond=first)
+    while (trial := evaluator.evaluate(point.x + min(length, room) * d)).merit <= best.merit + noise:
+        if (
+            best is not point
+            and evaluator.rank(trial)[0] > evaluator.rank(best)[0]
+            and best.merit < point.merit - noise
+        ):
+            break
+        best, length = min(best, trial, key=lambda each: each.merit), GROWTH * length
+        if length > GROWTH * room or length * KINK**5 > first or evaluator.is_far(trial):
+            break
+    return best if best.merit < point.merit - noise else None
+
+
+def shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
     """`point` moved, and put back on the linear constraints. None if that gives no usable point."""
-    x = evaluator.task.polyhedron.project(point.x + shift, evaluator.natural_step, evaluator.cascade)
+    x = evaluator.task.polyhedron.project(point.x + shift, evaluator.natural_step, evaluator.router)
     return None if x is None or (moved := evaluator.evaluate(x)).merit == np.inf else moved
 
 
 def other_side(evaluator: Evaluator, point: Point, distances: Array) -> Point | None:
     """A point just across the kinks that `point` lies on, if there are any."""
     shift = RESTARTS[0][0] * distances * evaluator.program.tangent(point.x)  # the side that settled the ties
-    if (across := _shifted(evaluator, point, -shift)) is None:
+    if (across := shifted(evaluator, point, -shift)) is None:
         return None
     gradient = evaluator.weigh(point).gradient
     change = np.abs((across.gradient - gradient) * distances).max()
@@ -59,12 +78,14 @@ def restart(
     source_at: Callable[[float], Source],
 ) -> Point | None:
     """A better point, reached in a few iterations from a shifted start. `source_at` takes the distance."""
-    evaluator = run.evaluator
-    for direction, (radius, budget) in zip(_directions(point, distances, len(RESTARTS), attempt), RESTARTS):
+    evaluator, weight = run.evaluator, run.evaluator.penalty
+    draws = np.random.default_rng([SEED, attempt]).standard_normal((len(RESTARTS), point.x.size)) * distances
+    for direction, (radius, budget) in zip(draws, RESTARTS):
         for shift in (radius * direction, -radius * direction):
-            if (start := _shifted(evaluator, point, shift)) is None:
+            if (start := shifted(evaluator, point, shift)) is None:
                 continue
-            found = evaluator.weigh(descend(run, source_at(radius), start, budget).point)
-            if found.merit < evaluator.weigh(point).merit - margin:
+            found = descend(run, source_at(radius), start, budget).point
+            evaluator.set_penalty(max(weight, evaluator.penalty))
+            if evaluator.weigh(found).merit < evaluator.weigh(point).merit - margin:
                 return found
     return None

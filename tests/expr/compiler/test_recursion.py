@@ -54,7 +54,6 @@ MODELS = {
     "jump": looped(lambda s, u, t: 0.8 * s + np.where(s >= 0.2, -1.0, 1.0) + 0.1 * u),
     "smooth": looped(smooth),
     "largest of three": looped(lambda s, u, t: np.max(np.stack([0.5 * s + u, -s, 0.3 * s - 1]))),
-    "median": looped(lambda s, u, t: np.median(np.stack([s + u, -0.5 * s, u - 1]))),
     "powers": looped(lambda s, u, t: np.sin((1 + np.abs(s)) ** np.tanh(u) + u)),
     "own function": looped(lambda s, u, t: (WAVE if isinstance(s + u, lo.Expression) else np.sin)(s + u)),
     "small state": looped(lambda s, u, t: np.clip(TURN @ s + u, -1, 1), np.ones(3)),
@@ -115,7 +114,6 @@ KINKS = [
     (lambda a, b: lo.maximum(a, b), max),
     (lambda a, b: lo.minimum(a, b, 0), lambda a, b: min(a, b, 0)),
     (lambda a, b: lo.where(a >= b, a, 2 * b - a), lambda a, b: a if a >= b else 2 * b - a),
-    (lambda a, b: lo.median([a, b, 0 * a], axis=0), lambda a, b: sorted([a, b, 0])[1]),
 ]
 
 

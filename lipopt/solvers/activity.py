@@ -1,0 +1,82 @@
+"""Which kinks and constraints hold a point in place, and with what weights. It takes one direction QP."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._matrices import Array, finite
+from lipopt.local.structure import structure_of
+from lipopt.solvers.evaluator import Evaluator, Stop
+from lipopt.solvers.options import Options
+from lipopt.solvers.scales import measure
+from lipopt.solvers.structured import penalty
+from lipopt.solvers.structured.iteration import FINEST, JUMP, Solved, first_state, solve
+from lipopt.solvers.task import Task
+from lipopt.solvers.verdict.ties import ties_of
+
+# Kinks within this share of a natural step count as tied.
+TIED = 1e-6
+
+
+class Tie(NamedTuple):
+    """The columns of one step that are on a kink, and the slopes there, mixed by the multipliers."""
+
+    step: int
+    columns: Array
+    slopes: Array  # a row for each of the columns
+    tied: Array  # likewise: which arguments of a maximum are level with it
+
+
+class Activity(NamedTuple):
+    ties: list[Tie]
+    linear: Array  # the multipliers of the linear constraints
+    nonlinear: Array
+    broken: Array  # which nonlinear constraints have a positive violation
+    bounds: Array  # for each variable, the multiplier of its bound
+
+
+def _ties(solved: Solved) -> list[Tie]:
+    model, multipliers, found = solved.problem.model, solved.solution.duals.kinks, []
+    ties = ties_of(model, multipliers, TIED * float(solved.tolerances.distances.max()))
+    level = np.zeros(model.speeds.size)
+    level[model.leads[0][ties.pieces]] = 1
+    for each in model.rounds:
+        level[each.switch[ties.rounds[each.kinks].any(axis=1)]] = 1
+    level = model.to_arguments(level) != 0
+    for block in model.blocks:
+        step = model.program.steps[block.step]
+        tied, weight = level[step.arguments].reshape(step.shape), multipliers.tape[step.results]
+        if step.op.sampled or not (columns := np.flatnonzero(tied.any(axis=0))).size:
+            continue
+        slopes = multipliers.arguments[step.arguments].reshape(step.shape)
+        if weight.size == step.shape[1]:
+            slopes = np.where(weight != 0, finite(slopes / weight), model.sweep.slopes[block.step])
+        found.append(Tie(block.step, columns, slopes.T[columns], tied.T[columns]))
+    return found
+
+
+@np.errstate(all="ignore")
+def activity_at(task: Task, x: Array) -> Activity | None:
+    """None if the model is not finite at `x`, or has no local model that can be stored and solved."""
+    if not x.size or not structure_of(task.program).fits:
+        return None
+    options = Options()
+    evaluator = Evaluator(task, options, time.perf_counter())
+    try:
+        if (point := evaluator.evaluate(x)).merit == np.inf:
+            return None
+        scales = measure(evaluator, point)
+        evaluator.set_penalty(JUMP * penalty.first_weight(scales), scales.row_scales)
+        state = replace(first_state(evaluator, scales, duals=task.duals_before), forcing=FINEST)
+        solved = solve(evaluator, state, evaluator.weigh(point), options.tol)
+    except Stop:
+        return None
+    if solved is None:
+        return None
+    duals = solved.solution.duals
+    linear = solved.frame.polyhedron.multipliers(duals.rows, duals.bounds)
+    return Activity(
+        _ties(solved), linear, solved.multipliers, point.violations > 0, np.abs(duals.bounds / scales.units)
+    )

@@ -1,0 +1,63 @@
+"""Estimates of what a factorisation would cost, made before it is begun, since none can be stopped.
+
+They are in seconds on one ordinary core. They never read the clock, so a solve takes the same route each
+time.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from lipopt._matrices import Array, Matrix, is_dense, nonzeros_by_row
+
+# Operations a second: in BLAS, in a sparse factorisation, and in a product with a vector.
+DENSE_RATE, SPARSE_RATE, PRODUCT_RATE = 3e10, 2e9, 1.5e9
+CALL = 4e-6  # what any call to NumPy or SciPy takes
+LONGEST = 1.5  # no single factorisation may take longer
+SEED = 13
+# An estimate must itself be cheap: it has this many rounds, and reads its matrix at most this many times.
+ELIMINATIONS, WORK = 20, 20
+
+
+def gram_seconds(rows: Matrix) -> float:
+    if is_dense(rows):
+        return rows.size * rows.shape[1] / DENSE_RATE
+    return 40 * CALL + 10 * float(np.square(nonzeros_by_row(rows), dtype=float).sum()) / SPARSE_RATE
+
+
+def _envelope(graph: Matrix) -> float:
+    """The operations of a factorisation within the envelope of the Cuthill-McKee order, with hubs last."""
+    degrees = np.diff(graph.indptr)
+    hubs = degrees > max(16, 10 * degrees.mean())
+    if hubs.any():
+        graph = graph[~hubs][:, ~hubs]
+    count, last = graph.shape[0], float(hubs.sum())
+    place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+    widths = np.bincount(first, minlength=count).cumsum() - np.arange(count)
+    return float(np.square(widths + last).sum() + last**3 / 3)
+
+
+def factor_operations(rows: Array, columns: Array, size: int, enough: float) -> float:
+    """About the operations that factor a symmetric matrix with these entries, in a good order.
+
+    The envelope gives a quick bound. While that is above `enough`, nodes of low degree that do not touch are
+    eliminated together, as the minimum degree ordering would, and what is left is bounded again.
+    """
+    each = np.arange(size)
+    ends = np.concatenate([rows, columns, each]), np.concatenate([columns, rows, each])
+    graph = sparse.csr_array((np.ones(ends[0].size, dtype=bool), ends), shape=(size, size))
+    random, spent, best, work = np.random.default_rng(SEED), 0.0, np.inf, WORK * graph.nnz
+    for turn in range(ELIMINATIONS):
+        size, degrees = graph.shape[0], np.diff(graph.indptr)
+        if turn % 2 == 0 and (best := min(best, spent + _envelope(graph))) <= enough:
+            break
+        key = degrees + random.random(size)
+        gone = np.minimum.reduceat(key[graph.indices], graph.indptr[:-1]) == key
+        gone &= degrees <= 2 * np.median(degrees)
+        fill = float(np.square(degrees[gone], dtype=float).sum())
+        if gone.all() or (work := work - fill - graph.nnz) < 0:
+            return min(best, spent + _envelope(graph)) if turn % 2 else best
+        kept = graph[~gone]
+        graph, spent = kept[:, ~gone] + kept[:, gone] @ graph[gone][:, ~gone], spent + fill
+    return best

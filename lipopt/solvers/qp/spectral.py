@@ -1,0 +1,157 @@
+"""The term of a weighted sum of ordered values: sorted entries, eigenvalues or singular values.
+
+Its multipliers have the same eigenvectors as the point that is projected, and values in the hull of the
+weights' permutations, which isotonic regression finds. The derivative is that of any spectral operator
+(Lewis and Sendov, 2001): divided differences off the diagonal.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq, isotonic_regression
+
+from lipopt._matrices import EPS, Array, finite
+from lipopt.solvers.qp.sets import Derivative, Measures
+
+
+class Shrunk(NamedTuple):
+    """Descending values, less their projection."""
+
+    values: Array
+    starts: Array  # of the runs that were pooled into one value
+    free: Array  # which values were not cut off at zero
+
+    def means(self, values: Array) -> Array:
+        """Along the last axis, each value's mean over its run; zero where it was cut off."""
+        sizes = np.diff(self.starts, append=self.values.size)
+        return np.repeat(np.add.reduceat(values, self.starts, axis=-1) / sizes, sizes, axis=-1) * self.free
+
+
+@dataclass
+class Ordered:
+    """`weights` @ (the descending values of z), where the weights descend too.
+
+    As a `constraint` it has one more row t, and asks that this sum plus t be at most zero.
+    """
+
+    kind: str
+    shape: tuple[int, int]
+    weights: Array
+    constraint: bool
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1] + self.constraint
+
+    def _upright(self, flat: Array) -> Array:
+        """Rows of entries as matrices that are no taller than wide."""
+        stack = flat.reshape(*flat.shape[:-1], *self.shape)
+        return stack.swapaxes(-1, -2) if self.shape[0] > self.shape[1] else stack
+
+    def _flat(self, stack: Array) -> Array:
+        stack = stack.swapaxes(-1, -2) if self.shape[0] > self.shape[1] else stack
+        return stack.reshape(*stack.shape[:-2], -1)
+
+    def _decompose(self, z: Array) -> tuple[Array, Array, Array]:
+        if self.kind == "entries":
+            order = np.argsort(-z)
+            return z[order], order, np.argsort(order)
+        matrix = self._upright(finite(z))
+        if self.kind == "eigenvalues":
+            values, vectors = np.linalg.eigh((matrix + matrix.T) / -2)
+            return -values, vectors, vectors
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        return values, left, right.T
+
+    def _compose(self, values: Array, left: Array, right: Array) -> Array:
+        return values[right] if self.kind == "entries" else self._flat((left * values) @ right.T)
+
+    def _shrink(self, values: Array, scale: float) -> Shrunk:
+        fit = isotonic_regression(values - scale * self.weights, increasing=False)
+        sizes = np.diff(fit.blocks)
+        # Equal values of equal weight are pooled by chance, and do not hold each other.
+        opens = np.repeat(self.weights[fit.blocks[:-1]] == self.weights[fit.blocks[1:] - 1], sizes)
+        opens[fit.blocks[:-1]] = True
+        free = fit.x > (0 if self.kind == "singular values" else -np.inf)
+        return Shrunk(fit.x * free, np.flatnonzero(opens), free)
+
+    def _scale(self, values: Array, t: float) -> float:
+        """The weight of a constraint: the s >= 0 at which s = t + the term at the shrunk values."""
+        most = t + self.weights @ values
+
+        def excess(s: float) -> float:
+            return s - t - self.weights @ self._shrink(values, s).values
+
+        if not (most > 0 > excess(0.0)):
+            return 0.0
+        return (
+            most
+            if excess(most) <= 0
+            else brentq(excess, 0.0, most, xtol=EPS**2 * most, rtol=4 * EPS, disp=False)
+        )
+
+    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
+        values, left, right = self._decompose(v[: v.size - self.constraint])
+        scale = self._scale(values, v[-1]) if self.constraint else 1.0
+        if not scale:
+            return np.zeros(v.size), lambda: Derivative(np.zeros(v.size))
+        shrunk = self._shrink(values, scale)
+        # This equals values - shrunk.values, without the cancellation where a value stands alone.
+        projected = values - shrunk.means(values) + scale * shrunk.means(self.weights)
+        y = self._compose(projected, left, right)
+
+        def derivative() -> Derivative:
+            operator, typical = self._operator(values, projected, shrunk, left, right)
+            if not self.constraint:
+                return Derivative(np.full(v.size, typical), (), operator)
+            normal = np.append(self._compose(shrunk.means(self.weights), left, right), 1.0)
+            normal /= np.linalg.norm(normal)
+
+            def with_scale(rows: Array) -> Array:
+                result = np.outer(rows @ normal, normal)
+                result[:, :-1] += operator(rows[:, :-1])
+                return result
+
+            return Derivative(np.append(np.full(y.size, typical), 0.0) + normal**2, (), with_scale)
+
+        return np.append(y, scale) if self.constraint else y, derivative
+
+    def _operator(
+        self, values: Array, projected: Array, shrunk: Shrunk, left: Array, right: Array
+    ) -> tuple[Callable[[Array], Array], float]:
+        """The derivative of the projection at a fixed scale, and the mean of its diagonal."""
+        if self.kind == "entries":
+            return (
+                lambda rows: rows - shrunk.means(rows[:, left])[:, right],
+                1 - shrunk.starts.size / left.size,
+            )
+        run = np.where(shrunk.free, np.searchsorted(shrunk.starts, np.arange(values.size), side="right"), -1)
+        quotients = finite((projected[:, None] - projected) / (values[:, None] - values)).clip(0, 1)
+        symmetric, each = np.where(run[:, None] == run, 1.0, quotients), np.arange(values.size)
+        cut = ~shrunk.free
+        skew = np.where(
+            cut[:, None] & cut, 1.0, finite((projected[:, None] + projected) / (values[:, None] + values))
+        )
+
+        def operator(rows: Array) -> Array:
+            stack = left.T @ self._upright(rows)
+            turned = stack @ right
+            result = symmetric * (turned + turned.mT) / 2
+            result[:, each, each] -= shrunk.means(turned[:, each, each])
+            if self.kind == "eigenvalues":
+                return self._flat(left @ result @ right.T)
+            ratio = skew.diagonal()[:, None]
+            result += skew * (turned - turned.mT) / 2 - ratio * turned
+            return self._flat(left @ (result @ right.T + ratio * stack))
+
+        return operator, float(symmetric.mean())
+
+    def measure(self, z: Array, y: Array) -> Measures:
+        size = z.size - self.constraint
+        value = float(self.weights @ self._decompose(z[:size])[0])
+        if not self.constraint:
+            return Measures(value, abs(value - y @ z), 0.0)
+        gap = abs(y[-1] * value - y[:size] @ z[:size]) + y[-1] * abs(value + z[-1])
+        return Measures(0.0, gap, max(value + z[-1], 0.0))

@@ -1,0 +1,171 @@
+"""The Newton systems of `newton.py`, solved by whichever of three ways costs least.
+
+Conjugate gradients need only products. They get as many iterations as a direct solve would cost, and once
+they run out, the direct solve takes over: by Cholesky on the unknowns, or on the tied rows if those are
+fewer.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lipopt._matrices import (
+    Array,
+    Matrix,
+    entries,
+    from_triplets,
+    gram,
+    is_dense,
+    nonzeros_by_row,
+    scaled,
+    to_dense,
+    widened,
+)
+from lipopt.solvers.qp.costs import CALL, DENSE_RATE, LONGEST, PRODUCT_RATE, gram_seconds
+from lipopt.solvers.qp.factor import shifted_cholesky
+from lipopt.solvers.qp.form import QP, squared_columns
+from lipopt.solvers.qp.sets import Derivative
+
+# Conjugate gradients stop at this share of the residual. They are not tried with fewer iterations than the
+# second figure to spend, and never get more than the third.
+CG_REDUCTION, FEWEST, MOST = 0.03, 20, 500
+
+Term = tuple[Matrix, Array]
+Operator = tuple[Matrix, Callable[[Array], Array], Array]
+
+
+class NewtonSystems:
+    def __init__(self, qp: QP, check_time: Callable[[], object]) -> None:
+        self._qp, self._check_time, self._iterate = qp, check_time, True
+        self._blocks = [qp.rows if len(qp.sets) == 1 else qp.rows[run] for _, run in qp.runs()]
+        self._bent = np.zeros(qp.linear.size)
+        self._bent[: qp.hessian.width] = qp.scale * qp.hessian.diagonal
+
+    def solve(self, diagonal: Array, weight: float, derivatives: list[Derivative], right: Array) -> Array:
+        """Solve with the QP's Hessian, plus `diagonal`, plus `weight` times rows.T P' rows."""
+        terms: list[Term] = []
+        operators: list[Operator] = []
+        for block, derivative in zip(self._blocks, derivatives):
+            if derivative.operator is None:
+                terms += _tied_terms(block, derivative, weight)
+            else:
+                operators.append((block, derivative.operator, derivative.diagonal))
+        n, hessian = right.size, self._qp.hessian
+        own = [rows for rows, _ in hessian.terms] + [hessian.matrix] * (hessian.matrix is not None)
+        spectral = sum(CALL * 10 + 8 * block.shape[0] ** 1.5 / DENSE_RATE for block, _, _ in operators)
+        numbers = sum(
+            entries(rows).size for rows in [*own, *(term[0] for term in terms), *(o[0] for o in operators)]
+        )
+        product = 2 * numbers / PRODUCT_RATE + CALL * (8 + 4 * len(terms + hessian.terms)) + spectral
+        by_unknowns = (n**3 / 3 + 30 * n**2) / DENSE_RATE + sum(gram_seconds(rows) for rows, _ in terms)
+        by_unknowns += sum(
+            n * (8 * b.shape[0] ** 1.5 + (2 * n + 200) * b.shape[0]) / DENSE_RATE for b, _, _ in operators
+        )
+        by_unknowns += (
+            0.0 if "dense" in vars(hessian) else sum(gram_seconds(rows) for rows, _ in hessian.terms) / 10
+        )
+        by_rows = np.inf
+        if hessian.matrix is None and not operators and n > FEWEST**2 / 4:
+            count = sum(
+                int((nonzeros_by_row(rows) > 1).sum()) if not is_dense(rows) else len(rows)
+                for rows, _ in terms + hessian.terms
+            )
+            by_rows = (count * n * (2 * count + 100) + count**3) / DENSE_RATE + 20 * CALL
+        direct = min(by_unknowns, by_rows)
+        if direct > LONGEST or (self._iterate and direct >= FEWEST * product):
+            limit = MOST if direct > LONGEST else min(int(direct / product), MOST)
+            p, self._iterate = self._by_products(diagonal, weight, terms, operators, right, limit)
+            if self._iterate or direct > LONGEST:
+                return p
+        if by_rows < by_unknowns:
+            own_terms = [(widened(rows, n), self._qp.scale * weights) for rows, weights in hessian.terms]
+            return _by_rows(diagonal, terms + own_terms, right)
+        return self._by_unknowns(diagonal, weight, terms, operators, right)
+
+    def _by_unknowns(
+        self, diagonal: Array, weight: float, terms: list[Term], operators: list[Operator], right: Array
+    ) -> Array:
+        hessian, matrix = self._qp.hessian, np.diag(diagonal)
+        if hessian.terms or hessian.matrix is not None:
+            matrix[: hessian.width, : hessian.width] += self._qp.scale * hessian.dense
+        for term in terms:
+            matrix += to_dense(gram(*term))
+        for block, operator, _ in operators:
+            matrix += weight * (operator(to_dense(block).T) @ block)
+        return shifted_cholesky(matrix)(right)
+
+    def _by_products(
+        self,
+        diagonal: Array,
+        weight: float,
+        terms: list[Term],
+        operators: list[Operator],
+        right: Array,
+        limit: int,
+    ) -> tuple[Array, bool]:
+        """Conjugate gradients, preconditioned by the diagonal, and whether they converged."""
+        main = self._bent + sum(squared_columns(*term) for term in terms)
+        main += sum(weight * squared_columns(block, typical) for block, _, typical in operators)
+        inverse, qp = 1 / (diagonal + np.maximum(main, 0.0)), self._qp
+        pairs = [(rows, rows.T, weights) for rows, weights in terms]
+        turned = [(block, block.T, operator) for block, operator, _ in operators]
+        p, residual = np.zeros(right.size), right.copy()
+        search = inverse * residual
+        size, goal = residual @ search, CG_REDUCTION**2 * (right @ right)
+        for _ in range(limit):
+            self._check_time()
+            image = qp.scale * qp.hessian.times(search) + diagonal * search
+            for rows, columns, weights in pairs:
+                image += columns @ (weights * (rows @ search))
+            for rows, columns, operator in turned:
+                image += weight * (columns @ operator((rows @ search)[None])[0])
+            if not (curvature := search @ image) > 0:
+                break
+            p += size / curvature * search
+            residual -= size / curvature * image
+            if residual @ residual <= goal:
+                return p, True
+            size, before = residual @ (inverse * residual), size
+            search = inverse * residual + size / before * search
+        return p, False
+
+
+def _tied_terms(block: Matrix, derivative: Derivative, weight: float) -> list[Term]:
+    tied = np.flatnonzero(derivative.diagonal)
+    if not tied.size:
+        return []
+    rows, place = block[tied], np.zeros(block.shape[0], dtype=int)
+    terms, place[tied] = [(rows, weight * derivative.diagonal[tied])], np.arange(tied.size)
+    for group, row, value, weights in derivative.outers:
+        if weights.size:
+            inside = derivative.diagonal[row].all()
+            source, row = (rows, place[row]) if inside else (block, row)
+            mix = from_triplets(
+                group, row, value, (weights.size, source.shape[0]), None if is_dense(block) else False
+            )
+            terms.append((mix @ source, weight * weights))
+    return terms
+
+
+def _by_rows(diagonal: Array, terms: list[Term], right: Array) -> Array:
+    """The Sherman-Morrison-Woodbury formula. A row with one entry goes on the diagonal."""
+    long, signs, diagonal = [np.zeros((0, right.size))], [np.zeros(0)], diagonal.copy()
+    for rows, weights in terms:
+        single = np.zeros(weights.size, dtype=bool) if is_dense(rows) else nonzeros_by_row(rows) <= 1
+        if single.any():
+            diagonal += squared_columns(rows, weights * single)
+        kept = np.flatnonzero(~single & (weights != 0))
+        long.append(
+            scaled(
+                to_dense(rows if kept.size == weights.size else rows[kept]), np.sqrt(np.abs(weights[kept]))
+            )
+        )
+        signs.append(np.sign(weights[kept]))
+    root = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
+    rows = np.vstack(long)
+    rows /= root
+    capacitance = rows @ rows.T + np.diag(np.concatenate(signs))
+    try:
+        return (right / root - np.linalg.solve(capacitance, rows @ (right / root)) @ rows) / root
+    except np.linalg.LinAlgError:
+        return right / diagonal

@@ -1,0 +1,257 @@
+"""A working set as a QP in which the step, each row and the largest slope are all of size about 1.
+
+Its unknowns are the model's, then the inner epigraph variables. Its rows are the hinges, the inequalities of
+the working set, the linear constraints and the links, the maxima, and last the round kinks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._matrices import (
+    EPS,
+    Array,
+    Matrix,
+    combine,
+    finite,
+    from_triplets,
+    is_dense,
+    stack_rows,
+    sums,
+    widened,
+)
+from lipopt.local.lagrangian import Multipliers, multipliers_of, piece_weights
+from lipopt.local.majorant import Majorant
+from lipopt.local.model import LocalModel
+from lipopt.solvers.polyhedron import StepLimits
+from lipopt.solvers.qp.form import QP, Accuracy, Answer, Hessian
+from lipopt.solvers.qp.routing import MISSCALED
+from lipopt.solvers.qp.sets import Box, Set, Simplices
+from lipopt.solvers.structured.cones import cones_of
+from lipopt.solvers.structured.working_set import Speeds, WorkingSet
+
+# The share of the step by which the QP may break a linear constraint, beyond the constraint's own tolerance.
+STEP_TOLERANCE = 1e-11
+# The QP's other unknowns may leave a residual of this share of its largest slope.
+EXCUSED = 1e-9
+
+
+class Subproblem(NamedTuple):
+    """All of the direction QP that does not depend on the Hessian or on the size of the step."""
+
+    model: LocalModel
+    seed: Array  # the merit's weight on each output
+    majorant: Majorant
+    speeds: Speeds
+    limits: StepLimits
+    linear: Matrix  # the rows of the `limits`, and then the links
+    slack: Array  # of those rows
+    hard: Array  # the penalty kinks that are kept as constraints
+    heeded: Array  # the rows that the QP may hold
+
+
+class Duals(NamedTuple):
+    kinks: Multipliers
+    rows: Array  # of the linear constraints and then the links, each scaled to length one
+    bounds: Array  # for a step in units: positive at an upper bound
+
+
+class Solution(NamedTuple):
+    """The answer to a direction QP, in units."""
+
+    w: Array  # the variables, then the model's other unknowns
+    decrease: float  # what the piecewise linear model gains
+    duals: Duals
+    slack: float  # the multipliers times the distances from the point to their pieces and constraints
+    residual: Array  # of the variables' rows in the KKT conditions of the QP without its damping
+    leak: float  # what the residual of the other unknowns could hide
+
+
+class ScaledQP:
+    """`reach` is the distance beyond which bounds and linear constraints are left out."""
+
+    def __init__(self, problem: Subproblem, kept: WorkingSet, reach: float, missed: Array | None) -> None:
+        self._problem, self._kept, self._reach = problem, kept, reach
+        model, speeds, limits = problem.model, problem.speeds.kinks, problem.limits
+        self._cones = cones_of(model, problem.majorant, kept.inner, speeds, missed)
+        self._column = model.width + kept.inner.cumsum() - 1
+        self._width = model.width + int(np.count_nonzero(kept.inner))
+        self._first = kept.hinges + kept.inequalities  # the row of the first linear constraint
+        self._linear = np.flatnonzero(
+            (problem.slack <= reach) | (np.arange(problem.slack.size) >= limits.inequalities)
+        )
+        self._caps = problem.majorant.cost * speeds * ~problem.hard
+        self._scale = 1 / speeds[kept.rows.owner]
+
+    def build(self, hessian: Hessian, damping: float, radius: float, accuracy: Accuracy) -> QP:
+        problem, kept, model = self._problem, self._kept, self._problem.model
+        gradient = np.append(problem.majorant.gradient, (self._caps * ~problem.majorant.round)[kept.inner])
+        self._choose_scales(gradient, hessian.diagonal[: model.program.n].min() + damping, radius, accuracy)
+        radius, force, offset = self.radius, self._force, 0.0
+        rows, centers, sets = self._polyhedral()
+        for cone in self._cones:
+            term = cone.term(
+                model, kept.inside, self._column, problem.speeds.kinks, self._width, radius, force
+            )
+            rows, centers, sets = [*rows, term.rows], [*centers, term.center], [*sets, term.multipliers]
+            gradient, offset = gradient - term.linear, offset + term.offset
+        damped, own = np.zeros(self._width), self._linear[self._linear < problem.limits.slack.size]
+        damped[: model.program.n] = damping * radius / force
+        return QP(
+            hessian,
+            radius / force,
+            damped,
+            gradient / force,
+            stack_rows(rows),
+            np.concatenate(centers),
+            sets,
+            *self._bounds(),
+            self._scaled(accuracy),
+            slice(self._first, self._first + own.size),
+            int(np.count_nonzero(own >= problem.limits.inequalities)),
+            problem.limits.tolerance[own] / radius + STEP_TOLERANCE,
+            offset,
+        )
+
+    def _choose_scales(self, gradient: Array, softest: float, radius: float, accuracy: Accuracy) -> None:
+        """The step cannot be far longer than the softest curvature allows, nor usefully below `finest`."""
+        caps = self._caps[self._kept.rows.owner]
+        force = max(np.abs(gradient).max(), caps.max(initial=0.0), *(cone.force for cone in self._cones), 0.0)
+        small = accuracy.relative * abs(accuracy.merit) + accuracy.noise
+        self.finest = max(EPS * float(accuracy.distances.max()), min(small / force, radius) if force else 0.0)
+        longest = MISSCALED * force / softest if force and self._problem.limits.holds else np.inf
+        self.radius = max(min(radius, longest), self.finest)
+        self._force = force or softest * self.radius
+
+    def _polyhedral(self) -> tuple[list[Matrix], list[Array], list[Set]]:
+        problem, rows, first, linear = self._problem, self._kept.rows, self._first, self._linear
+        matrix, center, caps = (
+            self._kink_rows(),
+            -rows.gap * self._scale / self.radius,
+            self._caps / self._force,
+        )
+        blocks, centers, inequalities = (
+            [matrix],
+            [center],
+            int(np.searchsorted(linear, problem.limits.inequalities)),
+        )
+        if linear.size:
+            own = widened(
+                problem.linear if linear.size == problem.slack.size else problem.linear[linear], self._width
+            )
+            blocks = [matrix, own] if first == center.size else [matrix[:first], own, matrix[first:]]
+            centers = [center[:first], -problem.slack[linear] / self.radius, center[first:]]
+        sets: list[Set] = []
+        if first + linear.size:
+            hinges = caps[rows.owner[: self._kept.hinges]]
+            sets.append(Box(hinges, self._kept.inequalities + inequalities, linear.size - inequalities))
+        if first < center.size:
+            grouped = np.zeros(caps.size, dtype=bool)
+            grouped[rows.owner[first:]] = True
+            sets.append(Simplices((grouped.cumsum() - 1)[rows.owner[first:]], caps[grouped]))
+        return blocks, centers, sets
+
+    def _kink_rows(self) -> Matrix:
+        (rows, hinges, _, uses, _, inner), model, scale = self._kept, self._problem.model, self._scale
+        matrix = widened(combine(model.switches, rows.switch, rows.slope * scale[:, None]), self._width)
+        if self._width == model.width:
+            return matrix
+        own = hinges + np.flatnonzero(inner[rows.owner[hinges : self._first]])
+        values = np.append(
+            uses.weight * self._problem.speeds.kinks[uses.kink] * scale[uses.row], -np.ones(own.size)
+        )
+        places = np.append(uses.row, own), self._column[np.append(uses.kink, rows.owner[own])]
+        return matrix + from_triplets(*places, values, matrix.shape, is_dense(matrix))
+
+    def _bounds(self) -> tuple[Array, Array]:
+        limits, (lower, upper) = self._problem.limits, np.full((2, self._width), np.inf)
+        lower, n = -lower, limits.lower.size
+        lower[:n] = np.where(limits.lower >= -self._reach, limits.lower / self.radius, -np.inf)
+        upper[:n] = np.where(limits.upper <= self._reach, limits.upper / self.radius, np.inf)
+        lower[self._problem.model.width :] = 0.0
+        return lower, upper
+
+    def _scaled(self, wanted: Accuracy) -> Accuracy:
+        unit, arrays = self._force * self.radius, np.empty((3, self._width))
+        n = wanted.excused.size
+        arrays[:, :n] = (
+            wanted.excused / self._force,
+            wanted.distances / self.radius,
+            wanted.short / self._force,
+        )
+        if n < self._width:
+            arrays[:, n:] = [[EXCUSED], [arrays[1, :n].max()], [np.inf]]
+        return Accuracy(
+            wanted.forcing,
+            wanted.merit / unit,
+            wanted.relative,
+            wanted.noise / unit,
+            wanted.zero / unit,
+            *arrays,
+        )
+
+    def guess(self, last: Duals | None) -> Array:
+        """The last multipliers, on the rows of this QP."""
+        model, rows = self._problem.model, self._kept.rows
+        y, linear, found = (
+            np.zeros(rows.gap.size),
+            np.zeros(self._linear.size),
+            last and piece_weights(model, last.kinks),
+        )
+        if last is not None and found is not None:
+            pieces, active = np.append(found[0], 0.0), np.append(found[1], np.zeros(model.count))
+            y = np.where(rows.piece >= 0, pieces[rows.piece], active[rows.owner])
+            if (is_joint := rows.leaf_kink >= 0).any():  # the weight is split as that of the inner kink was
+                inner = np.where(rows.leaf >= 0, pieces[rows.leaf], active[rows.leaf_kink])
+                y = y * np.where(is_joint, finite(inner / last.kinks.loads[rows.leaf_kink]), 1.0)
+            y, linear = y / self._scale, last.rows[self._linear]
+        cones = [cone.guess(last.kinks if last and found else None) for cone in self._cones]
+        return np.concatenate([y[: self._first], linear, y[self._first :], *cones]) / self._force
+
+    def solution(self, qp: QP, answer: Answer) -> Solution:
+        model, force, n = self._problem.model, self._force, self._problem.limits.lower.size
+        slack = sum(each.measure(qp.center[run], answer.y[run]).gap for each, run in qp.runs())
+        if (held := np.flatnonzero(answer.bounds)).size:
+            slack += answer.bounds[held] @ np.where(answer.bounds[held] > 0, qp.upper[held], qp.lower[held])
+        leak = np.maximum(np.abs(answer.residual[n:]) - EXCUSED, 0.0) @ qp.accuracy.distances[n:]
+        residual, unit = force * (answer.residual - qp.damping * answer.w)[:n], force * self.radius
+        duals = self._duals(force * answer.y, force * answer.bounds[:n])
+        return Solution(
+            self.radius * answer.w[: model.width],
+            unit * answer.decrease,
+            duals,
+            unit * slack,
+            residual,
+            unit * leak,
+        )
+
+    def _duals(self, y: Array, bounds: Array) -> Duals:
+        problem, model, (rows, _, _, uses, inside, _) = self._problem, self._problem.model, self._kept
+        linear, after, end = (
+            np.zeros(problem.slack.size),
+            self._first + self._linear.size,
+            rows.gap.size + self._linear.size,
+        )
+        linear[self._linear], own = (
+            y[self._first : after],
+            np.append(y[: self._first], y[after:end]) * self._scale,
+        )
+        size, loads = model.pieces.gap.size + 1, problem.majorant.cost * ~problem.majorant.round
+        pieces = sums(rows.piece + 1, own, size)
+        if model.nested is not None:
+            written = own * rows.leaf_weight
+            pieces += sums(rows.leaf + 1, written, size)
+            loads += sums(rows.leaf_kink + 1, written, loads.size + 1)[1:]
+            loads += sums(uses.kink, uses.weight * own[uses.row], loads.size) * ~problem.majorant.round
+        if problem.hard.any():
+            loads += sums(rows.owner, own, loads.size) * problem.hard
+        rounds, turned = np.zeros((2, model.speeds.size))
+        for cone in self._cones:
+            cone.read(y[end : (end := end + cone.size)], loads, rounds, turned)
+        if inside.row.size:
+            loads = np.maximum(loads + sums(inside.kink, inside.weight * turned[inside.row], loads.size), 0.0)
+        return Duals(
+            multipliers_of(model, problem.seed, pieces[1:], loads[: model.count], rounds, turned),
+            linear,
+            bounds,
+        )

@@ -1,0 +1,130 @@
+"""The stopping test: whether the multipliers of a direction QP show that its point is stationary.
+
+They combine the pieces' gradients and the constraints' normals into v, the gradient of the Lagrangian. Two
+things must hold. By weak duality, the model without its damping has nothing to gain within a natural step.
+And v is short beside the terms that sum to it. Both are measured at the point itself, with each constraint
+counted by its multiplier, so neither a penalty weight nor the damping nor the path so far can loosen them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._matrices import EPS, Array, middle
+from lipopt.local.sizes import sensitivity, term_sizes
+from lipopt.solvers.evaluator import Evaluator, Point
+from lipopt.solvers.qp.form import Accuracy, Hessian
+from lipopt.solvers.scales import NEARBY, Scales
+from lipopt.solvers.structured.scaled import Duals, Solution, Subproblem
+
+# The gain that still counts as nothing, as a share of tol * |f|. It leaves room for slow final convergence.
+SAFETY = 0.1
+# A gain is also nothing within this many roundings of f's terms, or of the variables at their natural size.
+ROUNDINGS = 4
+# A value below this share of tol, beside its terms, is zero: it has no size of its own to be measured by.
+ZERO = 1e-5
+# v is short at sqrt(tol) times this share of its terms. Near a smooth minimum f is right to |v|².
+SHORT = 0.01
+
+
+class Tolerances(NamedTuple):
+    """What counts as nothing at one point. The arrays are for a step in units."""
+
+    tol: float
+    noise: float  # the rounding in the merit
+    zero: float  # values below this count as zero
+    sizes: Array  # of the terms in each entry of v
+    distances: Array  # how far each variable might move
+    reference: Array  # what each entry of v is measured against
+    # At a smooth minimum the terms vanish with v, so they may count as what they are a little way off. This
+    # is the Hessian's forecast of that.
+    forecast: Array
+
+    def gain(self, value: float) -> float:
+        return max(negligible(self.tol, value, self.noise), self.zero if abs(value) <= self.zero else 0.0)
+
+    def short(self, nearby: Array | float = np.inf) -> Array:
+        reference = np.maximum(self.reference, np.minimum(self.forecast, nearby))
+        return SHORT * np.sqrt(self.tol) * np.maximum(reference, middle(reference))
+
+    def accuracy(self, merit: float, forcing: float) -> Accuracy:
+        """What to ask of the QP: half of the test's allowance. The other half is left to the point."""
+        relative, noise = SAFETY * self.tol / 2, ROUNDINGS * self.noise / 2
+        return Accuracy(
+            forcing,
+            merit,
+            relative,
+            noise,
+            self.zero / 2,
+            relative * self.sizes,
+            self.distances,
+            self.short() / 2,
+        )
+
+
+def negligible(tol: float, value: float, noise: float) -> float:
+    """The largest change of the objective that counts as none."""
+    return SAFETY * tol * abs(value) + ROUNDINGS * noise
+
+
+def tolerances(
+    problem: Subproblem, hessian: Hessian, x: Array, last: Duals | None, scales: Scales, tol: float
+) -> Tolerances:
+    model, limits, units = problem.model, problem.limits, scales.units
+    sizes, noise = term_sizes(model.program, model.sweep, None if last is None else last.kinks.arguments)
+    sizes, distances = sizes * units, scales.distances(x) / units
+    if last is not None and not limits.free:
+        sizes = sizes + np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
+    terms = sizes
+    if model.count:  # on a flat piece, the other pieces give the scale
+        objective = np.eye(1, problem.seed.size)[0]
+        terms = np.maximum(sizes, NEARBY**2 * sensitivity(model.program, model.sweep, objective) * units)
+    # The slope of a root near zero is no measure of the model, so it may not set the scale for the others.
+    usual = np.minimum(terms, np.maximum(scales.slopes * units, scales.slope) / NEARBY)
+    variation = float(usual @ distances)
+    forecast = (
+        scales.slopes * units
+        if model.structure.sampled
+        else NEARBY * np.abs(hessian.diagonal[: x.size]) * distances
+    )
+    reference = np.maximum(terms, NEARBY**2 * usual.max())
+    return Tolerances(
+        tol, noise + EPS * variation, ZERO * tol * variation, sizes, distances, reference, forecast
+    )
+
+
+def lagrangian_gradient(problem: Subproblem, duals: Duals) -> Array:
+    """v, for a step in units."""
+    limits = problem.limits
+    v = duals.kinks.tape[: limits.lower.size] * problem.model.units + duals.bounds
+    return v if limits.free else v + duals.rows[: limits.slack.size] @ limits.rows
+
+
+def hidden_gain(
+    problem: Subproblem, hessian: Hessian, point: Point, found: Solution, wanted: Tolerances, duals: Array
+) -> float:
+    """The most that the undamped model could gain. `duals` are the nonlinear constraints' multipliers."""
+    slack = abs(found.slack - problem.seed[1:] @ point.violations) + np.abs(duals) @ point.violations
+    held = np.maximum(np.abs(found.residual) - SAFETY * wanted.tol * wanted.sizes, 0.0) @ wanted.distances
+    return float(slack + abs(found.w @ hessian.times(found.w)) / 2 + held + found.leak)
+
+
+def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, wanted: Tolerances) -> bool:
+    """Where it takes the forecast, that is checked by an evaluation: a curvature without bound, as that of
+    x log x near zero, would excuse any slope.
+    """
+    v, program, units = lagrangian_gradient(problem, duals), evaluator.program, problem.model.units
+    if (np.abs(v) <= wanted.short(0.0)).all():
+        return True
+    if not (np.abs(v) <= wanted.short()).all():
+        return False
+    if problem.model.structure.sampled:  # its forecast was measured
+        return True
+    shift = (
+        NEARBY * wanted.distances * units * np.abs(program.tangent(x)).clip(0.5, 1.0) * np.where(v > 0, -1, 1)
+    )
+    for share in (1.0, -1.0, NEARBY, -NEARBY):
+        if np.isfinite((sweep := evaluator.sweep(x + share * shift)).outputs).all():
+            nearby = term_sizes(program, program.regular(sweep), duals.kinks.arguments)[0]
+            return bool((np.abs(v) <= wanted.short(nearby * units)).all())
+    return False

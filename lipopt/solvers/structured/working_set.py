@@ -1,0 +1,72 @@
+"""The part of a majorant that a step could reach, in the order that the direction QP takes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._matrices import Array, maxima, reciprocal, sums
+from lipopt.local.majorant import SHALLOW, Majorant, Rows, Uses, reached, restricted, round_edges
+from lipopt.local.model import LocalModel
+
+
+class Speeds(NamedTuple):
+    """How fast a step can raise each part of a majorant. Far down a deep chain they are only guesses."""
+
+    direct: Array  # each row, by the step itself
+    indirect: Array  # and by the epigraph variables in it
+    kinks: Array
+
+
+class WorkingSet(NamedTuple):
+    """First come the hinges, then the rows that are inequalities, then the maxima of several rows.
+
+    A kink that only adds to f is a hinge or a maximum, and needs no unknown. Those that other rows use are
+    `inner`: each is an unknown of the QP, and its rows are inequalities. So are those of a hard constraint.
+    """
+
+    rows: Rows
+    hinges: int
+    inequalities: int
+    uses: Uses
+    inside: Uses
+    inner: Array
+
+
+def speeds_of(model: LocalModel, upper: Majorant) -> Speeds:
+    rows, uses, inside, count = upper.rows, upper.nested, upper.inside, upper.cost.size
+    direct = np.einsum("ij,ij->i", np.abs(rows.slope), model.speeds[rows.switch])
+    kinks, indirect = maxima(rows.owner, direct, count), np.zeros(direct.size)
+    for _ in range(SHALLOW if uses.row.size or inside.row.size else bool(model.rounds)):
+        before, indirect = kinks, sums(uses.row, uses.weight * kinks[uses.kink], direct.size)
+        kinks = maxima(rows.owner, direct + indirect, count)
+        for found in model.rounds:
+            moves = model.speeds + sums(inside.row, inside.weight * before[inside.kink], model.speeds.size)
+            kinks[found.kinks] = moves[found.switch].max(axis=1)[:, None]
+        if (before == kinks).all():
+            break
+    return Speeds(direct, indirect, 1 / reciprocal(kinks))
+
+
+def working_set(model: LocalModel, upper: Majorant, near: Array, moving: Array, hard: Array) -> WorkingSet:
+    """The `near` rows, less those that cannot rise or raise f. The step itself moves the `moving` ones."""
+    rows, uses, inside, cost = upper.rows, upper.nested, upper.inside, upper.cost
+    kept, inner = near & moving, np.zeros(cost.size, dtype=bool)
+    if uses.row.size or inside.row.size:
+        rises = upper.round.copy()
+        rises[rows.owner[kept]] = True
+        uses = uses.where(near[uses.row])
+        rises = reached(rises, uses.kink, rows.owner[uses.row])
+        uses, inside = uses.where(rises[uses.kink]), inside.where(rises[inside.kink])
+        owners, used = round_edges(model, inside)
+        live = reached(cost > 0, np.append(rows.owner[uses.row], owners), np.append(uses.kink, used))
+        uses, inside = uses.where(live[rows.owner[uses.row]]), inside.where(live[inside.kink])
+        kept[uses.row] = inner[uses.kink] = inner[inside.kink] = True
+        kept &= live[rows.owner]
+    if not kept.all():
+        rows, uses = restricted(rows, uses, kept)
+    kind = np.where(inner | hard, 1, 2 * (np.bincount(rows.owner, minlength=cost.size) > 1))[rows.owner]
+    counts = np.bincount(kind, minlength=3)
+    if counts.max() < kind.size:
+        order = np.argsort(kind, kind="stable")
+        rows, uses = Rows(*(part[order] for part in rows)), uses._replace(row=np.argsort(order)[uses.row])
+    return WorkingSet(rows, int(counts[0]), int(counts[1]), uses, inside, inner)

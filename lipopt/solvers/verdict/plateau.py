@@ -1,0 +1,81 @@
+"""Stationary points that are flat: variables that have no effect there, and step functions."""
+
+import numpy as np
+
+from lipopt._matrices import Array
+from lipopt.expr.ops.kinks import Where
+from lipopt.local.sizes import term_sizes
+from lipopt.solvers.evaluator import Evaluator, Point
+from lipopt.solvers.verdict.escape import SEED, shifted
+
+# A variable is flat if moving it by this share of a natural step, either way, changes nothing.
+NEARBY = 1e-3
+# Up to this many variables are tried one at a time, if they are not all flat together.
+ONE_BY_ONE = 20
+# A jump is looked for at these shares of a natural step, and must last through this many bisections.
+RADII, BISECTIONS = (1e-2, 1e-1, 1.0), 30
+
+STEP_FUNCTION = (
+    "The model is a step function around this point: its slope is zero, yet its value jumps nearby, so a "
+    "zero slope is no evidence of a minimum. Replace each count or indicator by a hinge, such as "
+    "lo.pos(1 + z) for z > 0."
+)
+
+
+def without_slope(evaluator: Evaluator, point: Point, distances: Array, margin: float) -> Array:
+    """Which variables cannot change the objective by `margin` on the active pieces, to first order."""
+    program = evaluator.program
+    return term_sizes(program, program.regular(point.sweep))[0] * distances <= margin
+
+
+def flat_variables(
+    evaluator: Evaluator, point: Point, candidates: Array, distances: Array, margin: float
+) -> Array:
+    """The `candidates` that have no effect nearby, and that no linear constraint ties to others."""
+    draw = np.random.default_rng(SEED).uniform(0.5, 1.0, point.x.size) * np.sign(
+        evaluator.program.tangent(point.x)
+    )
+
+    def is_flat(chosen: Array) -> bool:
+        shift = np.zeros(point.x.size)
+        shift[chosen] = (NEARBY * distances * draw)[chosen]
+        sides = (evaluator.sweep(point.x + sign * shift).outputs for sign in (1, -1))
+        return all(abs(evaluator.seed @ outputs - point.merit) <= margin for outputs in sides)
+
+    polyhedron = evaluator.task.polyhedron
+    chosen = np.flatnonzero(candidates & ~polyhedron.coupled & (polyhedron.lower < polyhedron.upper))
+    if not chosen.size or is_flat(chosen):
+        return chosen
+    return chosen[[1 < chosen.size <= ONE_BY_ONE and is_flat(np.array([each])) for each in chosen]]
+
+
+def is_step_function(
+    evaluator: Evaluator, point: Point, candidates: Array, distances: Array, margin: float
+) -> bool:
+    """Whether the objective changes along the `candidates`, though it has no slope along them on the way."""
+    if not candidates.any() or not any(
+        s.op.sampled or isinstance(s.op, Where) for s in evaluator.program.steps
+    ):
+        return False
+
+    def is_level(trial: Point | None) -> bool:
+        return (
+            trial is not None
+            and trial.merit < np.inf
+            and bool(without_slope(evaluator, trial, distances, margin)[candidates].all())
+        )
+
+    draws = np.random.default_rng(SEED).standard_normal((len(RADII), point.x.size)) * distances * candidates
+    for shift in (sign * radius * draw for radius, draw in zip(RADII, draws) for sign in (1, -1)):
+        near, far = point, shifted(evaluator, point, shift)
+        for _ in range(BISECTIONS):
+            if far is None or abs(far.fun - near.fun) <= margin:
+                break
+            if not is_level(far) or not is_level(middle := evaluator.evaluate((near.x + far.x) / 2)):
+                return False
+            near, far = (
+                (near, middle) if abs(middle.fun - near.fun) >= abs(far.fun - middle.fun) else (middle, far)
+            )
+        else:
+            return True
+    return False
