@@ -8,21 +8,24 @@ import numpy as np
 from lipopt._errors import ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import build
+from lipopt.expr.data import to_count
 from lipopt.expr.expression import Expression
 from lipopt.expr.node import USER_NAME, Label
 from lipopt.expr.ops.round import UserFunction
 from lipopt.expr.ops.smooth import Custom
+from lipopt.expr.ops.user_vector import UserVector
 
 
-def function(fun: Callable[..., Any], *args: Any) -> Expression:
-    """A scalar expression computed by `fun`, which may have kinks of its own.
+def function(fun: Callable[..., Any], *args: Any, size: int | None = None) -> Expression:
+    """An expression computed by `fun`, which may have kinks of its own.
 
     Args:
         fun: Gets the value of each of `args`, and returns `(value, subgradient_1, ..., subgradient_n)`.
         *args: Expressions or data.
+        size: For a vector of this many values. `fun` then returns those, and a Jacobian for each argument.
 
     Returns:
-        The scalar expression fun(*args).
+        The expression fun(*args), which is a scalar unless `size` is given.
 
     Example:
         >>> x = lo.Variable(2, value=[3, -4])
@@ -33,10 +36,12 @@ def function(fun: Callable[..., Any], *args: Any) -> Expression:
     if not callable(fun) or not args:
         raise ModelTypeError("lo.function takes a callable and then its arguments: lo.function(fun, x).")
     operands = tuple(build.real_only(arg, "lo.function") for arg in args)
-    op = UserFunction(fun, tuple(arg.shape for arg in operands), dict(np.geterr()))
+    shape = () if size is None else (to_count(size, "The size of lo.function", 1),)
+    shapes, errors = tuple(arg.shape for arg in operands), dict(np.geterr())
+    op = UserVector(fun, shapes, errors, *shape) if shape else UserFunction(fun, shapes, errors)
     name = getattr(fun, "__name__", "")
     return build.node(
-        op, operands, (), Label(USER_NAME + (name if name.isidentifier() else "function"), operands)
+        op, operands, shape, Label(USER_NAME + (name if name.isidentifier() else "function"), operands)
     )
 
 

@@ -4,7 +4,6 @@ import math
 import operator
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,14 +76,9 @@ class Function:
             return np.full(self._size, np.nan)
 
     def expression(self, x: lo.Variable) -> lo.Expression:
-        """The function as a vector of opaque entries, which share one call at each point."""
+        """The function as an opaque vector."""
         size = self.values(x.value).size if self._size is None else self._size
-        entries = [lo.function(partial(self._entry, row), x) for row in range(size)]
-        return lo.stack(entries) if entries else lo.as_expression(np.zeros(0))
-
-    def _entry(self, row: int, x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, jacobian = self.linearised(x)
-        return values[row], jacobian[row]
+        return lo.function(self.linearised, x, size=size) if size else lo.as_expression(np.zeros(0))
 
     def linearised(self, x: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The values, unless they are given, and the Jacobian."""
