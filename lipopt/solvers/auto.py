@@ -59,6 +59,8 @@ def _settled(run: Run, state: State, point: Point) -> Verdict:
     evaluator, futile, before, attempt = run.evaluator, 0, None, 0
     while True:
         verdict, scales = _converge(run, state, point)
+        if not evaluator.task.polyhedron.holds(verdict.point.x, evaluator.natural_step):
+            return Verdict(Status.STALLED, verdict.point)
         verdict = audited(evaluator, verdict, scales.distances(verdict.point.x))
         progress = before is None or _is_better(run, verdict.point, before, _margin(run, verdict))
         before, futile, attempt = (
@@ -104,22 +106,23 @@ def _converge(run: Run, state: State, point: Point) -> tuple[Verdict, Scales]:
     source = Structured(run, state)
     while True:
         verdict, scales = descend(run, source, point, STAGE), source.state.scales
-        if verdict.status != Status.STALLED or evaluator.is_far(verdict.point):
+        is_crawling, seen = verdict.status == Status.ITERATION_LIMIT, list[Point]()
+        if not (is_crawling or verdict.status == Status.STALLED) or evaluator.is_far(verdict.point):
             return verdict, scales
-        crawling, seen = not source.state.idle, list[Point]()
-        if can_sample and (structure.sampled or not crawling):
+        margin = _margin(run, verdict)
+        if can_sample and (structure.sampled or not is_crawling):
             keep = 0 if free else Opaque.of(evaluator.program).capacity
-            verdict, scales, seen = stages.by_sampling(
-                run, scales, verdict.point, keep, STAGE + stages.OPENING * structure.n
-            )
-            if verdict.status == Status.STATIONARY and free:
-                return verdict, scales
-            verdict = Verdict(Status.STALLED, verdict.point)
-        gained = _is_better(run, verdict.point, point, MARGIN**3 * _margin(run, verdict))
-        if not crawling or seen:
-            source = Structured(run, first_state(evaluator, scales, run.monitor.history[-1].step, seen=seen))
-        if not gained and (seen or not crawling):
-            return (descend(run, source, verdict.point, STAGE) if seen else verdict), scales
+            budget = STAGE + stages.OPENING * structure.n
+            sampled, scales, seen = stages.by_sampling(run, scales, verdict.point, keep, budget)
+            if sampled.status == Status.STATIONARY and free:
+                return sampled, scales
+            verdict = replace(verdict, point=sampled.point)
+        if seen or not is_crawling:
+            source = Structured(run, first_state(evaluator, scales, seen=seen))
+        if not _is_better(run, verdict.point, point, MARGIN * margin):
+            verdict = descend(run, source, verdict.point, STAGE) if seen else verdict
+            is_over = verdict.status != Status.ITERATION_LIMIT
+            return verdict if is_over else replace(verdict, status=Status.STALLED), scales
         point = verdict.point
 
 
@@ -163,7 +166,7 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     if (stationary and _is_least(run, verdict)) or (
         evaluator.task.is_convex and verdict.status != Status.STALLED
     ):
-        return Finding(isinstance(solved, Solved) and not structure_of(evaluator.program).sampled)
+        return Finding(True)
     finding, distances = Finding(False), scales.distances(point.x)
     if isinstance(solved, Solved):
         finding = find_descent(evaluator, _stationary(solved, point))

@@ -58,4 +58,4 @@ def descend(run: Run, source: Source, point: Point, budget: float = np.inf) -> V
         point, budget = step.point, budget - 1
         if step.length:
             run.monitor.record(point, direction)
-    return Verdict(Status.STALLED, point)
+    return Verdict(Status.ITERATION_LIMIT, point)

@@ -71,7 +71,10 @@ def median(x: Any, *, axis: Any = None, keepdims: bool = False) -> Expression:
         if count <= 2:
             return linear.mean(table, axis=0)
         rising = build.node(Sort(count), (table,), table.shape)
-        return rising[count // 2] if count % 2 else 0.5 * (rising[count // 2] + rising[count // 2 - 1])
+        upper, lower = (
+            build.take(rising, build.positions(rising)[row]) for row in (count // 2, (count - 1) // 2)
+        )
+        return upper if count % 2 else 0.5 * (upper + lower)
 
     return _by_order(rule, "median", x, axis, keepdims)
 

@@ -174,7 +174,7 @@ def next_damping(damping: float, solved: Solved, length: float, gain: float) -> 
     if length < 1:
         # Where kinks or curvature limited the step, the damping must first grow enough to matter.
         length, own = max(length, 1 / JUMP), w[: solved.d.size]
-        return max(damping, BRAKING * (1 - length) * decrease / float(own @ own)) / length
+        return max(damping, BRAKING * (1 - length) * decrease / (own @ own)) / length
     missed = 1 - gain / (decrease - w @ solved.hessian.times(w) / 2)
     return damping * min(max(missed if missed > 0 else min(-missed, 0.5), 2 / JUMP), 2) / (2 * length)
 
@@ -199,7 +199,7 @@ def next_state(
             float(solved.tolerances.sizes.max()),
         )
     restores, length = not solved.problem.limits.holds, length or (0.5 if opaque else 0.0)
-    progress = np.sqrt(max(gain, 0.0) / (abs(origin.merit) + small))
+    progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
     return replace(
         state,
         damping=state.damping

@@ -49,6 +49,7 @@ def steer(
             make_heavier(evaluator, scales, duals)
         return
     wanted = MARGIN * max(float(np.abs(duals / evaluator.row_scales).max()), slope)
+    wanted = max(wanted, first_weight(scales) / MARGIN**3)
     is_nearer = after.feasible or evaluator.violation(after) <= evaluator.violation(before)
-    if is_nearer and 0 < wanted < evaluator.penalty / MARGIN:
+    if is_nearer and wanted < evaluator.penalty / MARGIN:
         evaluator.set_penalty(max(float(np.sqrt(wanted * evaluator.penalty)), evaluator.penalty / MARGIN**3))

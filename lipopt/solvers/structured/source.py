@@ -45,6 +45,9 @@ class Structured:
             if restored is None or evaluator.is_far(point) or state.idle >= patience:
                 return self._without_progress(point)
             point, self.solved = evaluator.weigh(restored), None  # so that two models are never held at once
+            if point.feasible and point.fun <= evaluator.task.least.value:  # so no constraint has a price
+                multipliers = np.zeros(evaluator.task.polyhedron.limit.size), np.zeros(point.violations.size)
+                return Verdict(Status.STATIONARY, point, 0.0, 0.0, multipliers)
             self.solved = solved = solve(evaluator, state, point, self._tol)
             if solved is None:
                 self.state = replace(state, damping=state.damping * JUMP, idle=state.idle + 2)

@@ -8,20 +8,32 @@ a box, with a binary variable for each tied piece of a kink that f can fall with
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from lipopt._matrices import Array, Matrix, combine, reciprocal, scaled, selection, stored, triplets, widened
+from lipopt._matrices import (
+    Array,
+    Matrix,
+    add,
+    combine,
+    from_triplets,
+    is_dense,
+    reciprocal,
+    scaled,
+    stack_rows,
+    stored,
+    triplets,
+    widened,
+)
 from lipopt.local.majorant import reached
 from lipopt.local.model import LocalModel
+from lipopt.local.structure import NONE
 from lipopt.solvers.polyhedron import StepLimits
+from lipopt.solvers.verdict import highs
 from lipopt.solvers.verdict.ties import LEVEL, Ties
 
-# The limits on the search. Past any of them the branches are left undecided.
-MAX_BINARIES, MAX_NODES, MAX_SECONDS = 2000, 5000, 1.0
+MAX_BINARIES = 2000  # with more, the branches are left undecided
 # With more binaries than this, the kinks that fail the sign test are first simply flipped, by one LP.
-FEW_BINARIES = 30
-# HiGHS stops at an absolute gap of 1e-6, so the objective's largest slope is scaled to this.
+FEW_BINARIES = 8
+# HiGHS's tolerances are absolute, so the objective's largest slope is scaled to this.
 OBJECTIVE_SIZE = 1e3
 
 
@@ -30,120 +42,143 @@ class Decision(NamedTuple):
     direction: Array | None = None  # one that does, in units
 
 
-class Branches:
+class Branches(NamedTuple):
     """The unknowns are those of the model, then the rises of the kinks that a tie can move.
 
-    Each such kink has a row for its active piece and for each tied one: the piece less the kink, at most
-    zero.
+    Each such kink has one of the `pieces` for its active piece, and one for each tied piece: that piece less
+    the kink, which is at most zero. No row can exceed 1 in the `box`, which is then the "big M".
     """
 
-    def __init__(
-        self, model: LocalModel, seed: Array, limits: StepLimits, ties: Ties, radius: float, feasible: bool
-    ) -> None:
-        found, (index, slope), tied = model.pieces, model.leads, np.flatnonzero(ties.pieces)
-        self._model, count = model, model.count
-        gradient, cost = model.first_order(np.eye(1, seed.size)[0] if feasible else seed)
-        penalties = model.penalty_kinks() if feasible else np.zeros(0, dtype=int)
-        owner, uses = (
-            np.append(np.arange(count), found.owner[tied]),
-            sparse.csr_array((count + tied.size, count)),
-        )
-        if model.nested is not None:
-            inner = combine(model.nested, found.switch[tied, None], found.slope[tied, None])
-            uses = sparse.vstack([stored(model.floor, False), stored(inner, False)], format="csr")
-        row, kink, weight = triplets(uses)
-        moves, wanted, falls = np.zeros((3, count), dtype=bool)
-        moves[found.owner[tied]] = wanted[penalties] = True
-        moves = reached(moves, kink, owner[row]) & reached(wanted | (cost != 0), owner[row], kink)
-        falls[kink[(weight < 0) & moves[owner[row]]]] = True
-        falls = reached(falls | (cost < 0), owner[row], kink)
-        kinks, rows = np.flatnonzero(moves), np.flatnonzero(moves[owner])
-        self._units = np.append(np.ones(model.width), 1 / reciprocal(ties.speeds[kinks]))
-        by_step = stored(combine(model.switches, index[tied], slope[tied]), False)
-        by_step = sparse.vstack([sparse.csr_array((count, model.width)), by_step], format="csr")
-        self._rows = self._normalised(
-            sparse.hstack([by_step, (uses - selection(owner, count))[:, kinks]], format="csr")[rows]
-        )
-        self._owner, self._piece = owner[rows], np.append(np.full(count, -1), tied)[rows]
-        has_choice = np.bincount(self._owner, minlength=count) > 1
-        self._plain, self._chosen = ~has_choice[self._owner], (has_choice & falls)[self._owner]
-        self._objective = np.append(gradient, cost[kinks]) * self._units
-        active = combine(
-            model.switches, found.active_switch[penalties, None], found.active_slope[penalties, None]
-        )
-        near = np.flatnonzero(limits.slack <= radius)
-        hard = [
-            sparse.hstack([stored(active, False), selection(penalties, count)[:, kinks]], format="csr"),
-            *(
-                widened(stored(part, False), self._units.size)
-                for part in (limits.rows[near], model.links)
-                if part is not None
-            ),
-        ]
-        self._hard = self._normalised(sparse.vstack(hard, format="csr"))
-        self._is_equal = np.arange(self._hard.shape[0]) >= penalties.size + np.count_nonzero(
-            near < limits.inequalities
-        )
-        self._box, n = np.ones((2, self._units.size)) * [[-1], [1]], model.program.n
-        self._box[:, :n] *= [limits.lower < -radius, limits.upper > radius]
+    model: LocalModel
+    objective: Array
+    pieces: Matrix
+    owner: Array
+    is_active: Array
+    is_only: Array  # the rows of kinks that have no tied piece, and so must hold exactly
+    is_choice: Array  # the rows of kinks that f can fall with: one of each kink's must hold exactly
+    hard: Matrix  # the active constraints, each at most zero
+    is_equal: Array
+    box: Array
 
-    def _normalised(self, rows: Matrix) -> Matrix:
-        """Scaled so that no row can exceed 1 in the box, which is then the "big M"."""
-        rows = scaled(rows, None, self._units)
-        return scaled(rows, reciprocal(abs(rows) @ np.ones(rows.shape[1])))
 
-    def decide(self, failing: Array, force: float, residual: float, seconds: float) -> Decision:
-        """`failing` kinks fail the sign test. The present branch has slopes up to `residual`."""
-        scale = OBJECTIVE_SIZE / (np.abs(self._objective).max() or 1.0)
-        level, binaries = -(LEVEL * force + residual) * scale, int(self._chosen.sum())
-        if binaries > FEW_BINARIES:
-            flipped = self._chosen & np.where(failing[self._owner], self._piece >= 0, self._piece < 0)
-            first = np.zeros(flipped.size, dtype=bool)
-            first[np.flatnonzero(flipped)[np.unique(self._owner[flipped], return_index=True)[1]]] = True
-            found = self._solve(scale, self._plain | first, np.zeros(0, dtype=int), seconds)
-            if found.x is not None and found.fun < level:
-                return Decision(False, found.x[: self._model.program.n])
-        if binaries > MAX_BINARIES:
-            return Decision(False)
-        found = self._solve(scale, self._plain, np.flatnonzero(self._chosen), seconds)
-        if found.x is not None and found.fun < level:
-            return Decision(False, found.x[: self._model.program.n])
-        return Decision(found.status == 0 and (not binaries or found.mip_dual_bound >= 2 * level - 1e-6))
+def _uses(model: LocalModel, tied: Array) -> tuple[Array, Array, Array]:
+    """The entries, by the rises, of each kink's active piece and then of the `tied` pieces."""
+    if model.nested is None:
+        return NONE, NONE, np.zeros(0)
+    inner = combine(model.nested, model.pieces.switch[tied, None], model.pieces.slope[tied, None])
+    return triplets(stack_rows([model.floor, inner]))
 
-    def _solve(self, scale: float, equal: Array, chosen: Array, seconds: float):  # type: ignore[no-untyped-def]
-        """The rows marked `equal` hold exactly, and so does one of each kink's `chosen` rows."""
-        size, count = self._units.size, chosen.size
-        width, each = size + count, size + np.arange(count)
-        rows = [widened(self._rows, width), widened(self._hard, width)]
-        low = [np.where(equal, 0.0, -np.inf), np.where(self._is_equal, 0.0, -np.inf)]
-        high = [np.zeros(part.size) for part in low]
-        if count:
-            group, balance = np.unique(self._owner[chosen], return_inverse=True)[1], self._thresholds(chosen)
-            rows += [
-                rows[0][chosen] - selection(each, width),
-                sparse.csr_array((np.ones(count), (group, each)), (group.max() + 1, width)),
-            ]
-            rows.append(sparse.hstack([sparse.csr_array((balance.shape[0], size)), balance], format="csr"))
-            low += [np.full(count, -1.0), np.ones(group.max() + 1), np.zeros(balance.shape[0])]
-            high += [np.full(count, np.inf), *low[-2:]]
-        return milp(
-            np.append(scale * self._objective, np.zeros(count)),
-            constraints=LinearConstraint(
-                sparse.vstack(rows, format="csr"), np.concatenate(low), np.concatenate(high)
-            ),
-            integrality=np.arange(width) >= size,
-            bounds=Bounds(np.append(self._box[0], np.zeros(count)), np.append(self._box[1], np.ones(count))),
-            options={"node_limit": MAX_NODES, "time_limit": min(seconds, MAX_SECONDS), "mip_rel_gap": 0.9},
-        )
 
-    def _thresholds(self, chosen: Array) -> Matrix:
-        """As many entries must pass a threshold upward as downward, so that it still counts the largest."""
-        model, threshold = self._model, np.full(self._model.count, -1)
-        for block in model.blocks:
-            if (own := block.kinks.threshold) is not None:
-                threshold[block.first_kink :][: own.size] = block.first_threshold + own
-        owner = self._owner[chosen]
-        flips = np.flatnonzero((threshold[owner] >= 0) & (self._piece[chosen] >= 0))
-        names, group = np.unique(threshold[owner[flips]], return_inverse=True)
-        signs = 2 * model.pieces.active_slope[owner[flips]] - 1
-        return sparse.csr_array((signs, (group, flips)), (names.size, chosen.size))
+def branches_of(
+    model: LocalModel, seed: Array, limits: StepLimits, ties: Ties, radius: float, feasible: bool
+) -> Branches:
+    """At a `feasible` point the objective must fall while the constraints hold, and else the merit."""
+    found, (index, slope), tied, count = model.pieces, model.leads, np.flatnonzero(ties.pieces), model.count
+    gradient, cost = model.first_order(np.eye(1, seed.size)[0] if feasible else seed)
+    penalties = model.penalty_kinks() if feasible else NONE
+    owner, (row, kink, weight) = np.append(np.arange(count), found.owner[tied]), _uses(model, tied)
+    moves, wanted, falls = np.zeros((3, count), dtype=bool)
+    moves[found.owner[tied]] = wanted[penalties] = True
+    moves = reached(moves, kink, owner[row]) & reached(wanted | (cost != 0), owner[row], kink)
+    falls[kink[(weight < 0) & moves[owner[row]]]] = True
+    falls = reached(falls | (cost < 0), owner[row], kink)
+    column, units = (
+        model.width + moves.cumsum() - 1,
+        np.append(np.ones(model.width), 1 / reciprocal(ties.speeds[moves])),
+    )
+
+    def rows_of(by_step: Matrix, rows: Array, kinks: Array, weights: Array) -> Matrix:
+        kept, shape = moves[kinks], (by_step.shape[0], units.size)
+        by_rise = from_triplets(rows[kept], column[kinks[kept]], weights[kept], shape)
+        matrix = scaled(add([widened(by_step, units.size), by_rise], is_dense(by_rise)), None, units)
+        return scaled(matrix, reciprocal(abs(matrix) @ np.ones(units.size)))
+
+    kept = moves[owner]
+    each, used = np.flatnonzero(kept), kept[row]
+    index, slope = (
+        np.vstack([np.zeros((count, 2), part.dtype), part[tied]])[kept] for part in (index, slope)
+    )
+    entries = (
+        np.append(kept.cumsum()[row[used]] - 1, np.arange(each.size)),
+        np.append(kink[used], owner[each]),
+    )
+    pieces = rows_of(
+        combine(model.switches, index, slope), *entries, np.append(weight[used], -np.ones(each.size))
+    )
+    near, links = np.flatnonzero(limits.slack <= radius), [model.links] * (model.links is not None)
+    active = combine(
+        model.switches, found.active_switch[penalties, None], found.active_slope[penalties, None]
+    )
+    hard = stack_rows([widened(part, model.width) for part in (active, limits.rows[near], *links)])
+    box, has_ties = (
+        np.ones((2, units.size)) * [[-1], [1]],
+        np.bincount(owner, minlength=count)[owner[each]] > 1,
+    )
+    box[:, : limits.lower.size] *= [limits.lower < -radius, limits.upper > radius]
+    return Branches(
+        model,
+        np.append(gradient, cost[moves]) * units,
+        pieces,
+        owner[each],
+        each < count,
+        ~has_ties,
+        has_ties & falls[owner[each]],
+        rows_of(hard, np.arange(penalties.size), penalties, np.ones(penalties.size)),
+        np.arange(hard.shape[0]) >= penalties.size + np.count_nonzero(near < limits.inequalities),
+        box,
+    )
+
+
+def decide(branches: Branches, failing: Array, force: float, residual: float, seconds: float) -> Decision:
+    """`failing` kinks fail the sign test. The present branch has slopes up to `residual`."""
+    chosen, level = np.flatnonzero(branches.is_choice), -(LEVEL * force + residual)
+    found = highs.Least(None, False)
+    if chosen.size > FEW_BINARIES:
+        flipped = chosen[failing[branches.owner[chosen]] != branches.is_active[chosen]]
+        equal = branches.is_only.copy()
+        equal[flipped[np.unique(branches.owner[flipped], return_index=True)[1]]] = True
+        found = _search(branches, level, equal, NONE, seconds)._replace(is_proved=False)
+    if found.x is None and chosen.size <= MAX_BINARIES:
+        found = _search(branches, level, branches.is_only, chosen, seconds)
+    return Decision(found.is_proved, None if found.x is None else found.x[: branches.model.program.n])
+
+
+def _search(branches: Branches, level: float, equal: Array, chosen: Array, seconds: float) -> highs.Least:
+    """The rows marked `equal` hold exactly, and so does one of each kink's `chosen` rows."""
+    size, count = branches.objective.size, chosen.size
+    width, binaries, pieces = size + count, size + np.arange(count), widened(branches.pieces, size + count)
+    kinks, group = np.unique(branches.owner[chosen], return_inverse=True)
+    switches = from_triplets(np.arange(count), binaries, -np.ones(count), (count, width), is_dense(pieces))
+    parts: list[tuple[Matrix, Array | float, Array | float]] = [  # rows, and their least and largest values
+        (pieces, np.where(equal, 0.0, -np.inf), 0.0),
+        (widened(branches.hard, width), np.where(branches.is_equal, 0.0, -np.inf), 0.0),
+        (pieces[chosen] + switches, -1.0, np.inf),
+        (from_triplets(group, binaries, np.ones(count), (kinks.size, width)), 1.0, 1.0),
+        (_thresholds(branches, chosen, binaries, width), 0.0, 0.0),
+    ]
+    low, high = (
+        np.concatenate([np.broadcast_to(part[side], part[0].shape[0]) for part in parts]) for side in (1, 2)
+    )
+    rows, scale = (
+        stored(stack_rows([part[0] for part in parts]), False),
+        OBJECTIVE_SIZE / (np.abs(branches.objective).max() or 1.0),
+    )
+    bounds, cost = (
+        np.hstack([branches.box, np.tile([[0.0], [1.0]], count)]),
+        np.append(scale * branches.objective, np.zeros(count)),
+    )
+    return highs.below(min(scale * level, -LEVEL), cost, rows, (low, high), bounds, count, seconds)
+
+
+def _thresholds(branches: Branches, chosen: Array, binaries: Array, width: int) -> Matrix:
+    """As many entries must pass a threshold upward as downward, so that it still counts the largest."""
+    model, owner = branches.model, branches.owner[chosen]
+    threshold = np.full(model.count, -1)
+    for block in model.blocks:
+        if (own := block.kinks.threshold) is not None:
+            threshold[block.first_kink :][: own.size] = block.first_threshold + own
+    flips = (threshold[owner] >= 0) & ~branches.is_active[chosen]
+    names, group = np.unique(threshold[owner[flips]], return_inverse=True)
+    return from_triplets(
+        group, binaries[flips], 2 * model.pieces.active_slope[owner[flips]] - 1, (names.size, width)
+    )

@@ -13,7 +13,7 @@ from lipopt.local.model import LocalModel
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import StepLimits
 from lipopt.solvers.verdict import escape
-from lipopt.solvers.verdict.branches import Branches
+from lipopt.solvers.verdict.branches import branches_of, decide
 from lipopt.solvers.verdict.ties import shortfalls, ties_of
 
 # Kinks within the first of these shares of a natural step count as tied. If that gives a direction that does
@@ -50,8 +50,8 @@ def find_descent(evaluator: Evaluator, at: Stationary) -> Finding:
         failing = shortfalls(model, at.multipliers, ties, force)
         if not failing.any():
             return Finding(not ties.unlisted)
-        branches = Branches(model, seed, at.limits, ties, radius, point.feasible)
-        decided, direction = branches.decide(failing, force, at.residual, evaluator.seconds_left())
+        branches = branches_of(model, seed, at.limits, ties, radius, point.feasible)
+        decided, direction = decide(branches, failing, force, at.residual, evaluator.seconds_left())
         if direction is None:
             return Finding(decided and not ties.unlisted and not ties.rounds.any())
         first = 10 * radius / (float(np.abs(direction).max()) or 1.0)

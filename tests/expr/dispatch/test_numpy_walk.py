@@ -293,7 +293,7 @@ def test_ufuncs_without_an_atom_are_refused():
             ufunc(*[x] * ufunc.nin)
 
 
-@pytest.mark.parametrize("path", [path for path, ufunc in UFUNCS.items() if ufunc in dispatch.UFUNCS])
+@pytest.mark.parametrize("path", sorted(path for path, ufunc in UFUNCS.items() if ufunc in dispatch.UFUNCS))
 def test_a_ufunc_and_its_methods(path):
     ufunc = UFUNCS[path]
     calls = [UNARY[i] for i in (0, 1, 2, 5)] if ufunc.nin == 1 else BINARY[:6]
