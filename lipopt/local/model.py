@@ -97,7 +97,9 @@ class LocalModel:
         u = self.sweep.tape[step.results]
         if op.sampled:
             place = self.structure.sampled.index(number)
-            kinks = pieces.cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts])
+            is_either = cuts and not op.convex  # type: ignore[attr-defined]
+            effect = self._effects[step.results] if is_either else np.ones(u.size)
+            kinks = pieces.cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts], effect)
         elif isinstance(op, Hinge):
             kinks = pieces.hinge(op, z, slopes)
         elif isinstance(op, Ranked):
@@ -121,6 +123,15 @@ class LocalModel:
         self.width += self.structure.long_arguments[number].size
         self.count += kinks.pieces.active_switch.size
         self.width += 0 if kinks.threshold is None else int(kinks.threshold.max(initial=-1)) + 1
+
+    @cached_property
+    def _effects(self) -> Array:
+        """The adjoint of the tape with each hinge half on, so that a slack constraint has its sign too."""
+        slopes = [
+            np.full(step.shape, (step.op.left + step.op.right) / 2) if isinstance(step.op, Hinge) else own
+            for step, own in zip(self.program.steps, self.sweep.slopes)
+        ]
+        return self.program.adjoints(slopes, np.ones(self.sweep.outputs.size))[1]
 
     def _far_from_apex(self, number: int, reach: float) -> Array:
         """A long sparse norm is never taken as smooth, because its Hessian is full."""

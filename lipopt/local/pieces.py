@@ -170,17 +170,20 @@ def order_statistics(needed: Array, z: Array, order: Array) -> Kinks:
     )
 
 
-def cuts(step: Step, z: Array, u: Array, slopes: Array, seen: Sequence[Seen]) -> Kinks:
-    """The slopes that a sampled op had at earlier points serve as its inactive pieces."""
+def cuts(step: Step, z: Array, u: Array, slopes: Array, seen: Sequence[Seen], effect: Array) -> Kinks:
+    """The slopes that a sampled op had at earlier points serve as its inactive pieces.
+
+    It is a result's kinks towards the worse that block a step. So it is the maximum of its cuts where its
+    `effect` on the merit is positive, their minimum where that is negative, and else as it was seen to be.
+    """
     single = u.size == z.shape[1]
     index = positions(*z.shape) if single else np.tile(np.arange(z.size), (u.size, 1))
     gradients = [
         finite(s.T if single else step.op.chain(s, np.eye(z.size))) for s in (slopes, *(c[2] for c in seen))
     ]
-    gaps = [np.abs(u - value - step.op.push(slope, z - at)) for at, value, slope in seen]
-    gap = np.nan_to_num(np.concatenate([np.zeros(0), *gaps]), nan=np.inf, posinf=np.inf)
+    above = np.reshape([u - value - step.op.push(slope, z - at) for at, value, slope in seen], (-1, u.size))
+    gap = np.nan_to_num(np.abs(above.ravel()), nan=np.inf, posinf=np.inf)
+    sign = np.where(np.where(effect == 0, finite(above).sum(axis=0), effect) < 0, -1.0, 1.0)
     each, others = np.arange(u.size), np.flatnonzero(np.isfinite(gap))
-    pieces = Pieces(
-        others % u.size, u.size + others, np.ones(others.size), gap[others], each, np.ones(u.size)
-    )
-    return _simple(pieces)._replace(mixture=(np.tile(index, (len(gradients), 1)), np.vstack(gradients)))
+    pieces = Pieces(others % u.size, u.size + others, sign[others % u.size], gap[others], each, sign)
+    return _simple(pieces, sign)._replace(mixture=(np.tile(index, (len(gradients), 1)), np.vstack(gradients)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Sweep
+from lipopt.expr.ops.user_vector import SLOPES_WANTED
 from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
 from lipopt.solvers.qp.routing import Router
@@ -39,6 +40,7 @@ class Point:
     feasible: bool
     sweep: Sweep
     seed: Array | None = None  # the weights that the merit was formed with
+    has_slopes: bool = True
 
     @property
     def fun(self) -> float:
@@ -89,6 +91,25 @@ class Evaluator:
             self._offer(point)
         return point
 
+    def values(self, x: Array) -> Sweep:
+        """A sweep whose slopes will not be read."""
+        token = SLOPES_WANTED.set(False)
+        try:
+            return self.sweep(x)
+        finally:
+            SLOPES_WANTED.reset(token)
+
+    def peek(self, x: Array) -> Point:
+        """The point, without its slopes if those are differences. It is then no candidate for the best."""
+        if not self.task.noise:
+            return self.evaluate(x)
+        sweep = self.values(x)
+        x, merit = sweep.tape[: self.program.n], float(self.seed.dot(sweep.outputs))
+        return Point(x, merit if math.isfinite(merit) else math.inf, 0 * x, False, sweep, self.seed, False)
+
+    def with_slopes(self, point: Point) -> Point:
+        return point if point.has_slopes or point.merit == math.inf else self.evaluate(point.x)
+
     def weigh(self, point: Point) -> Point:
         """`point` under the present penalty weights."""
         if point.seed is self.seed:
@@ -119,7 +140,7 @@ class Evaluator:
         sizes = output_sizes(
             self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
         )
-        return bool((violations <= FEASIBILITY * sizes[1:]).all())
+        return bool((violations <= max(FEASIBILITY, self.task.noise) * sizes[1:]).all())
 
     def violation(self, point: Point) -> float:
         """That of the nonlinear constraints, summed as distances."""

@@ -59,9 +59,9 @@ def _corrected(
     for _ in range(CORRECTIONS):
         if direction.correct is None or (d := direction.correct(trial)) is None:
             break
-        before, trial = trial, evaluator.evaluate(origin.x + d)
+        before, trial = trial, evaluator.peek(origin.x + d)
         if decreases(trial):
-            return trial
+            return evaluator.with_slopes(trial)
         if not trial.merit - foretold < (1 - PROGRESS) * (before.merit - foretold):
             break
     return None
@@ -77,18 +77,22 @@ def line_search(evaluator: Evaluator, direction: Direction, options: Options) ->
         return trial.merit - origin.merit <= options.c1 * length * slope and trial.merit < origin.merit
 
     for count in range(MAX_TRIALS):
-        trial = good.point if length == good.length else evaluator.evaluate(origin.x + length * d)
+        trial = good.point if length == good.length else evaluator.peek(origin.x + length * d)
         if not decreases(trial):
             direction.rejected[1:] = [trial]
             if not count and direction.allowance and trial.merit < origin.merit + direction.allowance:
-                return Step(length, trial)
+                return Step(length, evaluator.with_slopes(trial))
             if not count and (bent := _corrected(evaluator, direction, trial, decreases)) is not None:
                 return Step(length, bent)
             bad = length
-        elif not direction.wolfe and good.length and _is_worse(evaluator, trial, good.point):
+        elif (
+            not direction.wolfe
+            and good.length
+            and _is_worse(evaluator, trial := evaluator.with_slopes(trial), good.point)
+        ):
             break
         else:
-            good = Step(length, trial)
+            good = Step(length, trial := evaluator.with_slopes(trial))
             if trial.gradient @ d >= c2 * slope or length >= direction.longest or evaluator.is_far(trial):
                 break
         if bad == math.inf:
@@ -100,4 +104,4 @@ def line_search(evaluator: Evaluator, direction: Direction, options: Options) ->
             MAX_REFINEMENTS if direction.wolfe else 0
         ):
             break
-    return good
+    return Step(good.length, evaluator.with_slopes(good.point))

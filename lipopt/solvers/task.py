@@ -6,10 +6,14 @@ from typing import Any
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program
+from lipopt.expr.ops.user_vector import UserVector
 from lipopt.local.convexity import is_convex
 from lipopt.local.least import Least, least_of
 from lipopt.local.structure import structure_of
 from lipopt.solvers.polyhedron import Polyhedron
+
+# The best step for a difference is the root of the noise, and so is its error. Both are allowed this factor.
+BLUR = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,18 @@ class Task:
     def is_own_qp(self) -> bool:
         """Whether the direction QP at any point is the model itself."""
         return structure_of(self.program).quadratic and self.is_convex
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of the values of a function whose slopes are differences, or zero."""
+        return max(
+            (step.op.noise for step in self.program.steps if isinstance(step.op, UserVector)), default=0.0
+        )
+
+    @property
+    def blur(self) -> float:
+        """The relative error of such slopes, and the share of a natural step over which they blur a kink."""
+        return BLUR * self.noise**0.5
 
     @cached_property
     def least(self) -> Least:

@@ -1,5 +1,6 @@
 """The user's own function of several results, which one call gives with their Jacobian."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,16 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array, Matrix
 from lipopt.expr.ops.round import UserFunction
 
+# False while a sweep is made for its values alone. A Jacobian that was deferred is then not asked for.
+SLOPES_WANTED = ContextVar("slopes_wanted", default=True)
+
 
 @dataclass(frozen=True, eq=False)
 class UserVector(UserFunction):
     """`fun(*args)` returns `size` values and their Jacobians. Its "slopes" have a column for each value."""
 
     size: int
+    noise: float = 0.0
 
     def results(self, k: int) -> int:
         return self.size
@@ -33,6 +38,10 @@ class UserVector(UserFunction):
         name = getattr(self.fun, "__name__", "the function")
         if not isinstance(answer, tuple | list) or len(answer) != 1 + len(sizes):
             raise ModelTypeError(f"{name} must return its values and {len(sizes)} Jacobian(s).")
+        wanted, unknown = SLOPES_WANTED.get(), [np.zeros((self.size, columns)) for columns in [1, *sizes]]
+        answer = [
+            (part() if wanted else zeros) if callable(part) else part for part, zeros in zip(answer, unknown)
+        ]
         parts = [part.toarray() if sparse.issparse(part) else np.asarray(part) for part in answer]
         for number, (part, columns) in enumerate(zip(parts, [1, *sizes])):
             what, shape = (

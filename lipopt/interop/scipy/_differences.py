@@ -6,6 +6,7 @@ need not be a subgradient. So each Jacobian is tested along one more direction b
 
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,9 @@ AGREEMENT = 1e-3  # the share of the slopes' size by which that test may miss
 DEVIATIONS = 4  # and the multiple of the noise
 SHIFT = 30  # steps from a kink to the point at which one piece is differenced
 ATTEMPTS = 2
+ROUNDING = 1e-12  # relative noise up to this is that of double precision
+FELT = 0.01  # the share of a value by which a variable changes it, if it is not small in its own units
+UNFIT = 30  # noise that has grown by this factor calls for other steps
 
 
 def _direction(x: np.ndarray, attempt: int = 0) -> np.ndarray:
@@ -31,22 +35,44 @@ class Differences:
         self,
         values: Callable[[np.ndarray], np.ndarray],
         region: Region,
-        start: np.ndarray,
+        x: np.ndarray,
+        here: np.ndarray,
         step: np.ndarray | None = None,
         relative_step: np.ndarray | None = None,
+        floor: Any = 0.0,
     ) -> None:
         self._values, self._region, self._step, self._relative_step = values, region, step, relative_step
-        # A variable that passes through zero still needs a step: its size is at least that of its start.
-        width = np.minimum(region.upper - region.lower, 1.0)
-        self._least = np.where(start == 0, width, np.minimum(np.abs(start), 1.0))
-        self.noise = self._noise_at(start)
+        with np.errstate(all="ignore"):
+            self._least = self._least_sizes(x, here, floor)
+            ways = self._sizes(x) * np.array([_direction(x), -_direction(x), _direction(x, 1)])
+            self.noise = _noise.estimate(values, x, here, ways, region)
+
+    def _least_sizes(self, x: np.ndarray, here: np.ndarray, floor: Any) -> np.ndarray:
+        """A variable that passes through zero still needs a step, and its size at `x` tells its units.
+
+        But a tiny entry may only stand for zero. It counts as large enough to move some value noticeably.
+        """
+        usual = np.minimum(self._region.upper - self._region.lower, 1.0)
+        small = (x != 0) & (np.abs(x) < FELT * usual)
+        if not small.any():
+            return np.where(x == 0, usual, np.minimum(np.abs(x), usual))
+        moves = self._region.towards(x, np.where(x == 0, 0.0, x * _noise.FAR))
+        changes = np.abs(self._changes(x, here, moves)[0]) / _noise.FAR
+        scale = np.maximum(np.maximum(np.abs(here), changes.max(axis=1)), floor)
+        share = np.nan_to_num(changes / scale[:, None]).max(axis=0)
+        sizes = np.minimum(np.abs(x) * np.where(small, np.maximum(FELT / share, 1.0), 1.0), usual)
+        return np.where(x == 0, usual, sizes)
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(x), self._least)
 
-    def _noise_at(self, x: np.ndarray) -> _noise.Noise:
-        with np.errstate(all="ignore"):
-            return _noise.estimate(self._values, x, self._sizes(x) * _direction(x), self._region)
+    def retuned(self, x: np.ndarray, here: np.ndarray) -> "Differences | None":
+        """Differences that are fitted to `x`, if these meet far more noise there or step far too wide."""
+        floor = self.noise.level / self.noise.relative**0.5
+        other = Differences(self._values, self._region, x, here, self._step, self._relative_step, floor)
+        is_noisier = (other.noise.level > UNFIT * self.noise.level).any()
+        is_noisier &= other.noise.relative > UNFIT * self.noise.relative
+        return other if is_noisier or (UNFIT**2 * other._steps(x) < self._steps(x)).any() else None
 
     def _steps(self, x: np.ndarray) -> np.ndarray:
         if self._step is not None:
@@ -62,7 +88,7 @@ class Differences:
         for i in np.flatnonzero(ends != x):
             point = x.copy()
             point[i] = ends[i]
-            changes[i] = self._values(point)
+            changes[i] = self._values(point if self._region.centre is None else self._region.pulled(point))
         usable = (ends != x) & np.isfinite(changes).all(axis=1)
         taken[usable] = (ends - x)[usable]
         return np.where(usable, (changes - here).T, 0.0), taken
@@ -86,7 +112,8 @@ class Differences:
         test = np.abs(_direction(x)) * -ahead
         back, behind = self._along(x, self._region.towards(x, test))
         jacobian = _quotient(rise, run)
-        if (run != 0)[ahead != 0].all() and self._agrees(jacobian, back, behind - here):
+        is_exact = self.noise.relative < ROUNDING  # or else the noise could hide the error of a forward step
+        if is_exact and (run != 0)[ahead != 0].all() and self._agrees(jacobian, back, behind - here):
             return jacobian
         fall, retreat = self._changes(x, here, -ahead)
         jacobian = _quotient(rise - fall, run - retreat)

@@ -43,9 +43,9 @@ class Model:
         deadline = time.perf_counter() + seconds
         for function in self.functions:
             records = Records(function.formula, function.jac, function.args)
-            first = function.values(self.start)
+            first = function.at(self.start)
             if function.jac is not None:
-                function.linearised(self.start, first)
+                function.slopes_at(self.start)
                 if records.changed():  # it counts or logs its calls, which a formula would put an end to
                     continue
             try:
@@ -101,8 +101,8 @@ class Model:
         self.x.value = start
         for function in self.differenced:
             if function.differences is None:
-                function.values(start)
-                function.differences = Differences(function.tried, self.region, start, *steps)
+                here = function.at(start)
+                function.use(Differences(function.tried, self.region, start, here, *steps))
         goal = self._expression(self.objective)
         if goal.size != 1:
             raise lo.ModelError(f"fun returned {goal.size} numbers, but must return one.")
@@ -111,11 +111,28 @@ class Model:
         constraints = [part for each in self.ranges for part in each.imposed(self._expression(each.body))]
         return lo.Problem(lo.Minimize(goal[0]), constraints)
 
+    def retune(self, point: np.ndarray) -> bool:
+        """Fit the differences to an answer, and say whether the earlier ones were unfit for it."""
+        changed = False
+        for function in self.differenced:
+            assert function.differences is not None
+            if (better := function.differences.retuned(point, function.at(point))) is not None:
+                function.use(better)
+                changed = True
+        return changed
+
+    @property
+    def noise(self) -> float:
+        """The largest relative noise of a function that is differenced."""
+        return max(
+            (each.differences.noise.relative for each in self.functions if each.differences), default=0.0
+        )
+
     def gradient(self, point: np.ndarray) -> np.ndarray:
         """A subgradient of the objective, or NaN if the limits leave no calls for one."""
         if self.objective.jac is not None or self.objective not in self.traces:
             try:
-                return self.objective.linearised(point)[1][0].copy()
+                return self.objective.slopes_at(point)[0].copy()
             except Exhausted:
                 return np.full(point.size, np.nan)
         self.x.value = point

@@ -11,6 +11,8 @@ import numpy as np
 
 from lipopt.interop.scipy._region import Region
 
+Values = Callable[[np.ndarray], np.ndarray]
+
 EPS = float(np.finfo(float).eps)
 # The distances between points, relative to the variables' sizes. A longer one is tried while values repeat.
 SPACINGS = (1e-7, 1e-5, 1e-3)
@@ -29,23 +31,31 @@ _BASIS = np.vander(OFFSETS, DEGREE + 1)
 _RESIDUALS = np.eye(OFFSETS.size) - _BASIS @ np.linalg.pinv(_BASIS)
 
 
-def estimate(
-    values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, way: np.ndarray, region: Region
-) -> Noise:
-    """The noise of `values` near `x`. `way` is a direction whose entries have the variables' sizes."""
-    x = region.pulled(x, OFFSETS[-1] * SPACINGS[0] * np.abs(way))
-    here, far = values(x), values(region.pulled(x + region.towards(x, FAR * way)))
-    moves = np.isfinite(far) & (far != here)
+def _level(
+    values: Values, x: np.ndarray, here: np.ndarray, way: np.ndarray, region: Region, moves: np.ndarray
+) -> np.ndarray:
+    """What a low polynomial leaves of the values along a line. Those that `moves` marks are not constant."""
     for spacing in SPACINGS:
         step = region.towards(x, OFFSETS[-1] * spacing * way) / OFFSETS[-1]
         table = np.array([here, *(values(region.pulled(x + offset * step)) for offset in OFFSETS[1:])])
         table = np.where(np.isfinite(table).all(axis=0), table - here, 0.0)
-        is_silent = (np.diff(table, axis=0) == 0).sum(axis=0) > OFFSETS.size // 2
-        if not moves.any() or not is_silent[moves].all():
+        repeats = (np.diff(table, axis=0) == 0).sum(axis=0) > OFFSETS.size // 2
+        if not moves.any() or not repeats[moves].all():
             break
     level = np.linalg.norm(_RESIDUALS @ table, axis=0) / math.sqrt(OFFSETS.size - DEGREE - 1)
-    level = np.maximum(level, EPS * np.abs(np.nan_to_num(here, posinf=0.0, neginf=0.0)))
-    variation = np.maximum(
-        np.abs(table[-1]) / (OFFSETS[-1] * spacing), np.where(moves, np.abs(far - here), 0) / FAR
-    )
-    return Noise(level, float(np.max(level[moves] / variation[moves], initial=EPS)))
+    return np.maximum(level, EPS * np.abs(np.nan_to_num(here, posinf=0.0)))
+
+
+def estimate(values: Values, x: np.ndarray, here: np.ndarray, ways: np.ndarray, region: Region) -> Noise:
+    """The noise near `x`, where `values` gives `here`. The rows of `ways` have the variables' sizes."""
+    room = OFFSETS[-1] * SPACINGS[0] * np.abs(ways[0])
+    points = [region.pulled(x + region.towards(x, FAR * way), room) for way in ways]
+    around = np.array([values(point) for point in points])
+    changes = np.nan_to_num(np.abs(around - here), posinf=0.0).max(axis=0)
+    # Along a random direction the variables' effects cancel, down to about the root of their number.
+    variation, moves = changes / FAR * math.sqrt(x.size), changes > 0
+    # The line begins a little way off, since zeros and round numbers hide rounding, and ties add kinks.
+    if np.isfinite(around[0]).all():
+        x, here = points[0], around[0]
+    level = _level(values, x, here, ways[0], region, moves)
+    return Noise(level, min(float(np.max(level[moves] / variation[moves], initial=EPS)), FAR**2))

@@ -4,6 +4,7 @@ import math
 import operator
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,10 @@ class Function:
         self.max_calls = self.deadline = math.inf  # which hold once there is a first Jacobian
         self.met: lo.Status | None = None  # the limit that stopped it
         self._size: int | None = None
-        self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._known: dict[tuple[str, bytes], np.ndarray] = {}
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        if self._known and (self.calls >= self.max_calls or time.monotonic() > self.deadline):
+        if self.jacobians and (self.calls >= self.max_calls or time.monotonic() > self.deadline):
             self.met = lo.Status.EVALUATION_LIMIT if self.calls >= self.max_calls else lo.Status.TIME_LIMIT
             raise Exhausted
         self.calls += 1
@@ -77,29 +78,44 @@ class Function:
 
     def expression(self, x: lo.Variable) -> lo.Expression:
         """The function as an opaque vector."""
-        size = self.values(x.value).size if self._size is None else self._size
-        return lo.function(self.linearised, x, size=size) if size else lo.as_expression(np.zeros(0))
+        size = self.at(x.value).size
+        if not size:
+            return lo.as_expression(np.zeros(0))
+        noise = None if self.differences is None else self.differences.noise.relative
+        return lo.function(self._deferred, x, size=size, noise=noise)
 
-    def linearised(self, x: np.ndarray, values: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The values, unless they are given, and the Jacobian."""
-        found = self._known.get(key := x.tobytes())
+    def _deferred(self, x: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        return self.at(x), partial(self.slopes_at, x)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """The values at the nearest point of the region. No point costs a second call."""
+        return self._remembered("values", x, lambda: self.values(self.region.pulled(x)))
+
+    def slopes_at(self, x: np.ndarray) -> np.ndarray:
+        return self._remembered("slopes", x, lambda: self._jacobian(self.region.pulled(x), self.at(x)))
+
+    def _remembered(self, what: str, x: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        found = self._known.get(key := (what, x.tobytes()))
         if found is None:
-            inside = self.region.pulled(x)
-            values = self.values(inside) if values is None else values
-            found = self._known[key] = values, self._jacobian(inside, values)
-            if len(self._known) * max(found[1].size, LEAST_COST) > MEMORY:
+            found = self._known[key] = compute()
+            if len(self._known) * max(found.size, LEAST_COST) > MEMORY:
                 self._known = {key: found}
         return found
+
+    def use(self, differences: Differences) -> None:
+        self.differences = differences
+        self._known = {key: found for key, found in self._known.items() if key[0] == "values"}
 
     def _jacobian(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         shape = values.size, x.size
         if not np.isfinite(values).all():  # the solver steps back from such a point
             return np.zeros(shape)
-        self.jacobians += 1
         if self.differences is not None:
-            return self.differences.jacobian(x, values)
-        assert self.jac is not None
-        jacobian = _real(self.jac(x.copy(), *self.args), f"The jac of {self.name}")
+            jacobian = self.differences.jacobian(x, values)
+        else:
+            assert self.jac is not None
+            jacobian = _real(self.jac(x.copy(), *self.args), f"The jac of {self.name}")
+        self.jacobians += 1
         if jacobian.size != values.size * x.size or (min(shape) > 1 and jacobian.shape != shape):
             wanted = shape if values.size > 1 else x.shape
             raise lo.ModelError(f"The jac of {self.name} has shape {jacobian.shape}, but needs {wanted}.")

@@ -31,6 +31,12 @@ LIMITS = {
     lo.Status.TIME_LIMIT: "Stopped at the time limit. Start again from x, or raise time_limit.",
 }
 NOT_FINITE = "fun, a constraint or a jac is not finite at x0. Start inside the domain, and set bounds."
+# With fewer good digits than this, noise cannot be told from the jumps of a step function.
+MOST_NOISE = 1e-4
+TOO_NOISY = (
+    "The values are too noisy, or jump too often, for slopes to show a minimum. Draw random numbers once, "
+    "tighten any inner solver's tolerance, and replace a count by a hinge."
+)
 JUMPS = "The solve stalled on its formula, which may jump. Write a choice between pieces with np.maximum."
 
 
@@ -52,6 +58,7 @@ class Solve:
         self._seconds = _limit(self._settings.get("time_limit"))
         self._deadline = time.monotonic() + self._seconds
         self._path = [model.start]
+        self._was_retuned = False
         self._nit = self._nfev = self._told = 0
 
     def run(self) -> Any:
@@ -67,10 +74,11 @@ class Solve:
             if model.drop_false_traces(x):
                 continue
             jumping = [function for function, trace in model.traces.items() if trace.jumps]
-            if result.status != "stalled" or not jumping:
+            if result.status == "stalled" and jumping:
+                for function in jumping:
+                    model.drop(function, JUMPS)
+            elif not self._retuned(result, x):
                 return self._report(result, x)
-            for function in jumping:
-                model.drop(function, JUMPS)
             start = x
 
     def _once(self, start: np.ndarray) -> lo.Result:
@@ -95,8 +103,20 @@ class Solve:
         result = problem.solve(**settings)
         if met := self._limit_met():
             result.status, result.message = met, LIMITS[met]
+        elif result.success and model.noise > MOST_NOISE:
+            result.status, result.message = lo.Status.STALLED, TOO_NOISY
         self._nit, self._nfev = self._nit + result.nit, self._nfev + result.nfev
         return result
+
+    def _retuned(self, result: lo.Result, x: np.ndarray) -> bool:
+        """Steps that were chosen at the start may not suit the answer. They are chosen again once."""
+        if self._was_retuned or result.status not in ("stationary", "stalled", "infeasible"):
+            return False
+        try:
+            self._was_retuned = self._model.retune(x)
+        except Exhausted:
+            return False
+        return self._was_retuned
 
     def _limit_met(self) -> lo.Status | None:
         return next((function.met for function in self._model.functions if function.met), None)

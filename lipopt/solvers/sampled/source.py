@@ -14,7 +14,8 @@ from lipopt.solvers.sampled.face import Face
 
 # In exact arithmetic n + 1 subgradients are enough. The search gives up after this many for each, plus some.
 GROWTH_PER_VARIABLE, GROWTH, MOST_GROWTH = 2, 50, 5000
-BISECTIONS = 30
+# Slopes that are differences tell nothing apart on a much finer scale than epsilon.
+BISECTIONS, BLURRED_BISECTIONS = 30, 4
 # A trial point where f is not finite is tried again this much nearer, this many times.
 RETREAT, RETREATS = 0.7, 12
 
@@ -91,7 +92,7 @@ class Sampled:
 
     def _finite_step(self, point: Point, d: Array, length: float, beyond: float = 0.0) -> Step:
         for _ in range(RETREATS):
-            trial = self._evaluator.evaluate(point.x + length * d)
+            trial = self._evaluator.peek(point.x + length * d)
             if trial.merit < math.inf:
                 break
             length = beyond + RETREAT * (length - beyond)
@@ -103,11 +104,11 @@ class Sampled:
         h(t) = f(x + t d) - rate t is higher at the end than at 0, so bisect, keeping a half where it rises.
         """
         low, trial = 0.0, end
-        for _ in range(BISECTIONS):
+        for _ in range(BLURRED_BISECTIONS if self._evaluator.task.noise else BISECTIONS):
             if trial.point.merit == math.inf:
                 return None
-            if trial.point.gradient @ d >= rate:
-                return trial.point
+            if (rising := self._evaluator.with_slopes(trial.point)).gradient @ d >= rate:
+                return rising
             if trial is not end:
                 if trial.point.merit - rate * trial.length < end.point.merit - rate * end.length:
                     low = trial.length

@@ -26,10 +26,11 @@ DRIFT = 100.0
 OPENING, OPENING_BUNDLE, OVERSHOOT = 20, 10, 8.0
 
 
-def _short(run: Run, scales: Scales) -> float:
+def _short(run: Run, scales: Scales, strictness: float = 1.0) -> float:
     """The length, in units, below which a sampled vector counts as short."""
     slope = float(np.linalg.norm(scales.slopes * scales.units)) or scales.slope
-    return run.options.delta or SHORT * np.sqrt(run.options.tol) * slope
+    wanted = run.options.delta or SHORT * np.sqrt(run.options.tol) * slope
+    return max(wanted / strictness, run.evaluator.task.blur * slope)
 
 
 def _radius(run: Run, scales: Scales, point: Point, share: float) -> float:
@@ -55,9 +56,10 @@ def by_sampling(
     """The verdict, the scales there, and the last `keep` points that were sampled for it."""
     best, seen, point = None, [], run.evaluator.weigh(point)
     source = _source(run, scales, point, None, 1.0, keep)
-    for share in RADII:
+    task = run.evaluator.task
+    for share in [max(RADII[0], task.blur)] * 2 if task.noise else RADII:
         source.epsilon = _radius(run, scales, point, share)
-        source.delta = _short(run, scales) / (1.0 if best is None else STRICTNESS)
+        source.delta = _short(run, scales, 1.0 if best is None else STRICTNESS)
         verdict = descend(run, source, point, budget)
         point, stationary = verdict.point, verdict.status == Status.STATIONARY
         seen = list(source.seen) if stationary or best is None else seen
@@ -65,5 +67,8 @@ def by_sampling(
         if not stationary:
             break
         if source.delta <= DRIFT * _short(run, scales):
-            best = replace(verdict, gain=source.epsilon * float(scales.slopes @ scales.units) * SHORT**2)
+            noise = task.noise * float(scales.slopes @ scales.distances(point.x))
+            best = replace(
+                verdict, gain=noise + source.epsilon * float(scales.slopes @ scales.units) * SHORT**2
+            )
     return best or Verdict(Status.STALLED, point), scales, seen

@@ -147,14 +147,16 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
     if not task.is_own_qp:
         exact, correction = convexified(problem, terms, last, state.damping, state.correction)
     hessian = state.opaque.added_to(exact) if state.opaque else exact
-    wanted = state.tolerances or stopping.tolerances(problem, exact, x, last, state.scales, tol)
+    wanted = state.tolerances or stopping.tolerances(
+        problem, exact, x, last, state.scales, tol, evaluator.task
+    )
     accuracy = wanted.accuracy(point.merit, state.forcing)
     found = solve_subproblem(problem, evaluator.router, hessian, state.damping, state.radius, last, accuracy)
     if found is None:
         return None
     multipliers, is_stationary, w = found.duals.kinks.tape[x.size + task.duals], False, found.w[: x.size]
     if state.idle or found.decrease <= JUMP * max(wanted.gain(point.fun), wanted.zero):
-        wanted = stopping.tolerances(problem, exact, x, found.duals, state.scales, tol)
+        wanted = stopping.tolerances(problem, exact, x, found.duals, state.scales, tol, evaluator.task)
         is_stationary = (
             point.feasible
             and stopping.hidden_gain(problem, hessian, point, found, wanted, multipliers)

@@ -63,7 +63,9 @@ class Structured:
         evaluator, solved = self._evaluator, self.solved
         assert solved is not None
         direction.correct = None  # it holds the model, and the direction outlives this step
-        self.state = state = next_state(evaluator, self.state, solved, step, direction.rejected)
+        as_cuts = self.state.opaque is not None and (self.state.opaque.cuts or not step.length)
+        rejected = [evaluator.with_slopes(trial) for trial in direction.rejected] if as_cuts else []
+        self.state = state = next_state(evaluator, self.state, solved, step, rejected)
         has_left = solved.multipliers.size and state.scales.is_far_from(step.point.x)
         if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / JUMP:
             self.state = with_scales(state, measure(evaluator, step.point, state.scales))
@@ -90,7 +92,8 @@ class Structured:
         state, x = self.state, solved.point.x
         if state.opaque is None:
             return False
-        self.state = replace(state, opaque=state.opaque.near(x, CUT_RADIUS * state.scales.distances(x)))
+        radius = max(CUT_RADIUS, self._evaluator.task.blur)
+        self.state = replace(state, opaque=state.opaque.near(x, radius * state.scales.distances(x)))
         if state.age:
             self.state = with_scales(
                 self.state, measure(self._evaluator, solved.point, state.scales, state.scales.units)

@@ -16,6 +16,7 @@ from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.qp.form import Accuracy, Hessian
 from lipopt.solvers.scales import NEARBY, Scales
 from lipopt.solvers.structured.scaled import Duals, Solution, Subproblem
+from lipopt.solvers.task import Task
 
 # The gain that still counts as nothing, as a share of tol * |f|. It leaves room for slow final convergence.
 SAFETY = 0.1
@@ -39,13 +40,14 @@ class Tolerances(NamedTuple):
     # At a smooth minimum the terms vanish with v, so they may count as what they are a little way off. This
     # is the Hessian's forecast of that.
     forecast: Array
+    blur: float  # the relative error of slopes that are differences
 
     def gain(self, value: float) -> float:
         return max(negligible(self.tol, value, self.noise), self.zero if abs(value) <= self.zero else 0.0)
 
     def short(self, nearby: Array | float = np.inf) -> Array:
         reference = np.maximum(self.reference, np.minimum(self.forecast, nearby))
-        return SHORT * np.sqrt(self.tol) * np.maximum(reference, middle(reference))
+        return max(SHORT * np.sqrt(self.tol), self.blur) * np.maximum(reference, middle(reference))
 
     def accuracy(self, merit: float, forcing: float) -> Accuracy:
         """What to ask of the QP: half of the test's allowance. The other half is left to the point."""
@@ -68,7 +70,13 @@ def negligible(tol: float, value: float, noise: float) -> float:
 
 
 def tolerances(
-    problem: Subproblem, hessian: Hessian, x: Array, last: Duals | None, scales: Scales, tol: float
+    problem: Subproblem,
+    hessian: Hessian,
+    x: Array,
+    last: Duals | None,
+    scales: Scales,
+    tol: float,
+    task: Task,
 ) -> Tolerances:
     model, limits, units = problem.model, problem.limits, scales.units
     sizes, noise = term_sizes(model.program, model.sweep, None if last is None else last.kinks.arguments)
@@ -89,7 +97,14 @@ def tolerances(
     )
     reference = np.maximum(terms, NEARBY**2 * usual.max())
     return Tolerances(
-        tol, noise + EPS * variation, ZERO * tol * variation, sizes, distances, reference, forecast
+        tol,
+        noise + max(EPS, task.noise) * variation,
+        ZERO * tol * variation,
+        sizes,
+        distances,
+        reference,
+        forecast,
+        task.blur,
     )
 
 

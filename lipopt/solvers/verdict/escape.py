@@ -33,8 +33,8 @@ def probe(
         shifts.append(RADII[1] * distances * (np.arange(point.x.size) == each))
     for x in (polyhedron.clip(point.x + sign * shift) for shift in shifts for sign in (1, -1)):
         if polyhedron.holds(x, evaluator.natural_step):
-            best = min(best, evaluator.evaluate(x), key=lambda each: each.merit)
-    return best if best.merit < point.merit - margin else None
+            best = min(best, evaluator.peek(x), key=lambda each: each.merit)
+    return evaluator.with_slopes(best) if best.merit < point.merit - margin else None
 
 
 def along(evaluator: Evaluator, point: Point, d: Array, first: float, noise: float) -> Point | None:

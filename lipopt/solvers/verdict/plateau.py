@@ -36,10 +36,13 @@ def flat_variables(
         evaluator.program.tangent(point.x)
     )
 
+    # Differences have a wider margin, which a smooth minimum does not rise by so near.
+    nearby = RADII[1] if evaluator.task.noise else NEARBY
+
     def is_flat(chosen: Array) -> bool:
         shift = np.zeros(point.x.size)
-        shift[chosen] = (NEARBY * distances * draw)[chosen]
-        sides = (evaluator.sweep(point.x + sign * shift).outputs for sign in (1, -1))
+        shift[chosen] = (nearby * distances * draw)[chosen]
+        sides = (evaluator.values(point.x + sign * shift).outputs for sign in (1, -1))
         return all(abs(evaluator.seed @ outputs - point.merit) <= margin for outputs in sides)
 
     polyhedron = evaluator.task.polyhedron

@@ -26,12 +26,14 @@ def test_values_and_subgradients():
     assert ours.max().subdifferential(x).contains(same.max().subgradient(x))
 
 
-def test_as_a_constraint_with_kinks():
+@pytest.mark.parametrize("sign", [1, -1], ids=["convex, held below", "concave, held above"])
+def test_as_a_constraint_with_kinks(sign):
     x = lo.Variable(4)
     goal = lo.Minimize(lo.sum_squares(x - [0.1, 3, -2, 1]))
     expected = lo.Problem(goal, [abs(A @ x) - 0.5 <= 0]).solve()
     x.value = np.zeros(4)
-    result = lo.Problem(goal, [lo.function(residuals, x, -0.5, size=3) <= 0]).solve()
+    signed = lo.function(lambda *args: [sign * part for part in residuals(*args)], x, -0.5, size=3)
+    result = lo.Problem(goal, [sign * signed <= 0]).solve()
     assert result.success and result.fun == pytest.approx(expected.fun, rel=1e-6)
 
 
@@ -42,3 +44,19 @@ def test_as_a_constraint_with_kinks():
 def test_a_wrong_answer_is_named(answer, words):
     with pytest.raises(lo.LipoptError, match=words):
         _ = lo.function(lambda x: answer, lo.Variable(4, value=0), size=3).value
+
+
+def test_slopes_that_are_differences_are_asked_for_only_where_they_are_needed():
+    valued, sloped = set(), set()
+
+    def cost(x):
+        valued.add(key := x.tobytes())
+        return np.abs(A @ x - 1).sum() + x @ x, lambda: sloped.add(key) or np.sign(A @ x - 1) @ A + 2 * x
+
+    x = lo.Variable(4, value=[3, 1, -2, 5])
+    result = lo.Problem(lo.Minimize(lo.function(cost, x, noise=1e-16))).solve()
+    expected = lo.Problem(lo.Minimize(lo.norm1(A @ x - 1) + x @ x)).solve()
+    assert result.success and result.fun == pytest.approx(expected.fun, rel=1e-5)
+    assert len(sloped) < len(valued) / 2
+    with pytest.raises(lo.ModelError, match="noise"):
+        lo.function(cost, x, noise=2)

@@ -374,7 +374,7 @@ def packed(x):
 
 def iterated(x):
     root = 1.0
-    while abs(root**2 - 1 - (x[0] - 1) ** 2) > 1e-13:
+    while abs(root**2 - 1 - (x[0] - 1) ** 2) > 1e-13 * root**2:
         root = (root + (1 + (x[0] - 1) ** 2) / root) / 2
     return root + abs(x[1] + 2)
 
