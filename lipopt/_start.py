@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,13 @@ def other_starts(lowered: Lowered, x: Array, is_open: Array, seconds: float | No
     """Starts to try after `x` failed. The entries that the user gave stay, until only a repair is left."""
     yield from guesses(lowered, x, is_open)
     yield from _repairs(lowered, x, seconds)
+
+
+def after_failure(lowered: Lowered, x: Array, is_open: Array, anywhere: bool) -> Iterator[Array]:
+    """One plain guess, then random ones. With `anywhere`, they also replace the values that the user gave."""
+    found = guesses(lowered, x, is_open | anywhere)
+    yield from islice(found, 1)
+    yield from islice(found, len(GUESSES) - 1, None)
 
 
 def guesses(lowered: Lowered, x: Array, is_open: Array) -> Iterator[Array]:

@@ -265,7 +265,7 @@ class Problem:
             last = self._lowered.last
             if last is not None and np.array_equal(last[0], x0):
                 task = replace(task, duals_before=last[1])
-            others = _start.guesses(self._lowered, x0, is_open)
+            others = partial(_start.after_failure, self._lowered, x0, is_open)
             return self._from_usable(
                 lambda x: run(task, x, options, started, self._keep, others), x0, is_open, options
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from lipopt._matrices import EPS, Array, finite
 from lipopt.expr.compiler.program import Program, Sweep
-from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.expr.ops.products import LeftProduct
 from lipopt.local.structure import has_kinks
 
 DEEP = 20  # steps
@@ -72,9 +72,10 @@ def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
 def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: bool = False) -> Array:
     """How far each output can move when each variable moves by `change`, with nothing cancelling.
 
-    `with_values` adds the size of every term on the way, which makes it the scale of the output's rounding.
+    `with_values` keeps to the active pieces and adds the size of every term on the way, which makes it the
+    scale of the output's rounding.
     """
-    wiring, slopes = program.magnitudes, _magnitudes(program, sweep, steepest=True)
+    wiring, slopes = program.magnitudes, _magnitudes(program, sweep, steepest=not with_values)
     source = finite(np.abs(sweep.tape)) if with_values else np.zeros(sweep.tape.size)
     terms, source[: program.n] = finite(wiring.offset) * with_values, change
     if is_deep := _is_deep(program):
@@ -82,9 +83,8 @@ def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: 
         moved[: program.n] = change * np.sign(program.tangent(sweep.tape[: program.n]))
         terms = terms + wiring.matrix @ (source + finite(np.abs(program.propagate(sweep.slopes, moved)[0])))
     for number, step in enumerate(program.steps):
-        if not isinstance(step.op, LeftProduct | Accumulate):
-            is_active = with_values and step.shape[0] > 1
-            slopes[number] = finite(np.abs(sweep.slopes[number]) if is_active else slopes[number])
+        if not isinstance(step.op, LeftProduct):
+            slopes[number] = finite(slopes[number])
         if with_values or is_deep:
             source[step.results] += finite(
                 step.op.push(slopes[number], terms[step.arguments].reshape(step.shape))

@@ -158,6 +158,8 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
         verdict.status == Status.STATIONARY,
     )
     if not point.feasible and (best.feasible or evaluator.is_far(point)):
+        if evaluator.is_far(point):
+            escape.along_ray(evaluator, best, point)
         # The penalty was too light to hold the run near the constraints.
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN ** (attempt + 1))
         return Finding(False, best if attempt <= np.log10(penalty.HEAVIEST) else None)
@@ -174,7 +176,7 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     if (
         better is None
         and isinstance(solved, Solved)
-        and (solved.is_indefinite or not finding.decided or not stationary)
+        and (solved.is_indefinite or not finding.decided or verdict.status == Status.STALLED)
     ):
         size = float((distances / scales.units).max())
         better = escape.restart(
@@ -197,9 +199,10 @@ def _stationary(solved: Solved, point: Point) -> Stationary:
         if point.feasible
         else 0.0
     )
-    noise = stopping.ROUNDINGS * (wanted.noise + EPS * abs(point.merit))
+    noise = solved.noise
     return Stationary(
         point,
+        float(np.linalg.norm((point.x - solved.point.x) / problem.model.units)),
         problem.model,
         problem.limits,
         solved.solution.duals.kinks,

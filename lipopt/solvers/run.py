@@ -27,14 +27,17 @@ from lipopt.solvers.verdict.audit import audited
 # A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins
 # anew.
 SHRUNK = 1e3
-# Other starts that are tried, when a run fails from one that the user did not give.
-OTHER_STARTS = 3
+# Other starts that are tried, when a run fails.
+OTHER_STARTS = 5
 NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may only seem to hold."
 NOT_ATTAINED = (
     "The objective has a lower bound, but kept improving while the variables grew without bound, so it "
     "has no minimum. Add a bound, or a term that grows with them."
 )
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
+
+# Gives other starts. Its argument says whether they may replace values that the user gave.
+Starts = Callable[[bool], Iterable[Array]]
 
 
 class NotFinite(Portable, Exception):
@@ -63,11 +66,11 @@ def run(
     options: Options,
     started: float,
     keep: Callable[[Array], None] | None = None,
-    others: Iterable[Array] = (),
+    others: Starts = lambda _: (),
 ) -> Outcome:
     """Minimise from `x0`. `keep` gets the best point however the run ends, by an exception too.
 
-    `others` are starts to try if this one, which the user did not give, leads to a failure.
+    `others` gives starts to try if this one leads to a failure.
     """
     evaluator = Evaluator(task, options, started)
     shared = Run(options, evaluator, Monitor(evaluator, options, started, dict(np.geterr())))
@@ -80,7 +83,7 @@ def run(
         return _outcome(shared, verdict, started)
 
 
-def _until_stopped(shared: Run, x0: Array, others: Iterable[Array]) -> Verdict:
+def _until_stopped(shared: Run, x0: Array, others: Starts) -> Verdict:
     evaluator = shared.evaluator
     try:
         return _minimise(shared, x0, others)
@@ -100,7 +103,7 @@ def _first_point(evaluator: Evaluator, x: Array) -> Point:
     return point
 
 
-def _minimise(shared: Run, x0: Array, others: Iterable[Array]) -> Verdict:
+def _minimise(shared: Run, x0: Array, others: Starts) -> Verdict:
     evaluator, options, task = shared.evaluator, shared.options, shared.evaluator.task
     evaluator.natural_step = task.polyhedron.natural_step()
     # A model that is its own QP needs no feasible start: its one solve finds a feasible point too.
@@ -155,10 +158,13 @@ def _first_of(preferred: Array | None, other: Array) -> Array:
     return other if preferred is None else preferred
 
 
-def _from_other_starts(shared: Run, verdict: Verdict, others: Iterable[Array]) -> Verdict:
-    """Where the user gave no start, a failure may be due to ours: zero is often a degenerate point."""
+def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict:
+    """Where the user gave no start, a failure may be due to ours: zero is often a degenerate point. And
+    constraints that are not convex may hold elsewhere, wherever the start came from.
+    """
     evaluator = shared.evaluator
-    for x0 in islice(others, OTHER_STARTS):
+    is_local = verdict.status == Status.INFEASIBLE and not structure_of(evaluator.program).sampled
+    for x0 in islice(others(is_local), OTHER_STARTS):
         if verdict.status == Status.STATIONARY or (
             verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
         ):

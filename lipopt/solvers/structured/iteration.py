@@ -62,9 +62,14 @@ class State:
     tolerances: Tolerances | None = None  # those of an earlier point, which serve until the end is near
     correction: int = 0  # the last inertia correction
     caution: float = np.inf  # the largest share of a natural step that any variable may move by
+    is_held_back: bool = False  # to natural steps, until the constraints hold
     was_cut: bool = False  # whether the last step was shortened
     idle: int = 0  # searches since the last gain
     age: int = 0  # of the scales
+
+    @property
+    def reach(self) -> float:
+        return min(self.caution, 1.0) if self.is_held_back else self.caution
 
 
 class Solved(NamedTuple):
@@ -88,6 +93,11 @@ class Solved(NamedTuple):
         return self.tolerances.gain(self.point.fun)
 
     @property
+    def noise(self) -> float:
+        """The rounding in a change of the merit."""
+        return stopping.ROUNDINGS * (self.tolerances.noise + EPS * abs(self.point.merit))
+
+    @property
     def gains(self) -> bool:
         return self.solution.decrease > self.small
 
@@ -106,6 +116,7 @@ def first_state(
 ) -> State:
     program, is_exact = evaluator.program, evaluator.task.is_own_qp
     structure, damping = structure_of(program), FIRST_DAMPING * scales.slope / scales.length
+    damping *= max(1.0, evaluator.penalty / penalty.first_weight(scales) / JUMP)
     if is_exact or not (structure.curved or structure.sampled):
         damping *= EXACT_DAMPING if is_exact else np.sqrt(EXACT_DAMPING)
     opaque = Opaque.of(program, seen) if structure.sampled else None
@@ -129,7 +140,7 @@ def _local_problem(evaluator: Evaluator, state: State, point: Point) -> tuple[Fr
     frame = state.frame or Frame(Jacobians(task.program, sweep, units), task.polyhedron.scaled(units))
     near, distances = np.inf if task.is_own_qp else NEAR * state.radius, state.scales.distances(point.x)
     model = LocalModel(frame.jacobians, sweep, near, state.opaque.cuts if state.opaque else (), task.least)
-    limits = frame.polyhedron.around(point.x, evaluator.natural_step, state.caution * distances)
+    limits = frame.polyhedron.around(point.x, evaluator.natural_step, state.reach * distances)
     heed = (
         np.inf
         if task.is_convex
@@ -151,6 +162,8 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
         problem, exact, x, last, state.scales, tol, evaluator.task
     )
     accuracy = wanted.accuracy(point.merit, state.forcing)
+    if not point.feasible and problem.limits.holds:
+        accuracy = stopping.for_violation(accuracy, point, state.scales.units, evaluator.seed)
     found = solve_subproblem(problem, evaluator.router, hessian, state.damping, state.radius, last, accuracy)
     if found is None:
         return None
@@ -171,7 +184,7 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
 def next_damping(damping: float, solved: Solved, length: float, gain: float) -> float:
     """The ratio test. The damping stands for the model's error, so it is scaled by the share missed."""
     w, decrease = solved.solution.w, solved.solution.decrease
-    if decrease <= stopping.ROUNDINGS * solved.tolerances.noise and (length or not solved.size):
+    if decrease <= solved.noise and (length or not solved.size):
         return damping / JUMP  # nothing can be measured, and only the damping may be holding the step back
     if length < 1:
         # Where kinks or curvature limited the step, the damping must first grow enough to matter.
@@ -198,15 +211,19 @@ def next_state(
             origin,
             step.point,
             solved.multipliers,
-            float(solved.tolerances.sizes.max()),
+            gain <= small or state.is_held_back,
         )
     restores, length = not solved.problem.limits.holds, length or (0.5 if opaque else 0.0)
+    gained = gain > small
+    if penalty.is_heaviest(evaluator, state.scales) and not step.point.feasible:  # only the violation counts
+        gained = evaluator.violation(step.point) < (1 - solved.tolerances.tol) * evaluator.violation(origin)
+    damping = state.damping if restores else next_damping(state.damping, solved, length, gain)
+    if weight and evaluator.penalty > penalty.MARGIN * weight:  # the merit has a new scale
+        damping *= evaluator.penalty / weight
     progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
     return replace(
         state,
-        damping=state.damping
-        if restores
-        else max(next_damping(state.damping, solved, length, gain), EPS**10 * state.scales.slope),
+        damping=max(damping, EPS**10 * state.scales.slope),
         radius=max(length, 1 / JUMP) * solved.size or state.radius / JUMP,
         forcing=FINEST if evaluator.task.is_own_qp or not progress > FINEST else min(progress, ROUGHEST),
         duals=solved.solution.duals,
@@ -214,7 +231,8 @@ def next_state(
         frame=solved.frame,
         tolerances=None if evaluator.task.is_own_qp else solved.tolerances,
         correction=solved.correction,
+        is_held_back=state.is_held_back and not step.point.feasible,
         was_cut=length < 1,
-        idle=0 if restores or gain > small or evaluator.penalty > weight else state.idle + 1,
+        idle=0 if restores or gained or evaluator.penalty > weight else state.idle + 1,
         age=state.age + 1,
     )

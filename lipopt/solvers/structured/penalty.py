@@ -9,8 +9,9 @@ from lipopt.solvers.scales import Scales
 # The weight starts at this many times the objective's steepest slope, grows by this factor, and settles at
 # this many times the largest multiplier.
 MARGIN = 10.0
-# At this many times that slope the objective no longer counts, and only the violation is being minimised.
-HEAVIEST = 1e11
+# At this many times its first value the objective no longer counts, and only the violation is being
+# minimised.
+HEAVIEST = 1e9
 # A multiplier this close to its weight means that the step leaves the linearised constraint broken.
 SATURATED = 0.99
 # A step that leaves more than this share of the violation is too timid.
@@ -25,31 +26,37 @@ def is_saturated(evaluator: Evaluator, duals: Array) -> bool:
     return bool((np.abs(duals) >= SATURATED * evaluator.seed[1:]).any())
 
 
-def make_heavier(evaluator: Evaluator, scales: Scales, duals: Array) -> bool:
+def is_heaviest(evaluator: Evaluator, scales: Scales) -> bool:
+    return evaluator.penalty >= HEAVIEST * first_weight(scales)
+
+
+def make_heavier(evaluator: Evaluator, scales: Scales, duals: Array, factor: float = MARGIN) -> bool:
     """False if the weight is at its limit already."""
-    if evaluator.penalty * MARGIN >= HEAVIEST * first_weight(scales):
+    if is_heaviest(evaluator, scales):
         return False
-    evaluator.set_penalty(
-        evaluator.penalty * MARGIN * max(1.0, float(np.abs(duals / evaluator.seed[1:]).max()))
-    )
+    wanted = evaluator.penalty * factor * max(1.0, float(np.abs(duals / evaluator.seed[1:]).max()))
+    evaluator.set_penalty(min(wanted, HEAVIEST * first_weight(scales)))
     return True
 
 
 def steer(
-    evaluator: Evaluator, scales: Scales, before: Point, after: Point, duals: Array, slope: float
+    evaluator: Evaluator, scales: Scales, before: Point, after: Point, duals: Array, is_stuck: bool
 ) -> None:
-    """Follow a step that was taken with these multipliers, where the Lagrangian's terms were of size `slope`.
+    """Follow a step that was taken with these multipliers.
 
-    A weight far above the multipliers makes steps along a curved constraint short, so it is brought halfway
-    back, on a logarithmic scale, whenever the step has met the linearised constraints.
+    The weight grows while steps leave the constraints broken, and faster if they are stuck. One far above the
+    multipliers makes steps short and QPs inexact, so it falls halfway back, on a logarithmic scale, when a
+    step has met the linearised constraints. Degenerate multipliers grow with the weight, so it also starts
+    afresh when the run becomes feasible.
     """
-    if is_saturated(evaluator, duals):
-        timid = evaluator.violation(after) > ENOUGH * evaluator.violation(before)
-        if timid and not after.feasible:
-            make_heavier(evaluator, scales, duals)
-        return
-    wanted = MARGIN * max(float(np.abs(duals / evaluator.row_scales).max()), slope)
-    wanted = max(wanted, first_weight(scales) / MARGIN**3)
-    is_nearer = after.feasible or evaluator.violation(after) <= evaluator.violation(before)
-    if is_nearer and wanted < evaluator.penalty / MARGIN:
-        evaluator.set_penalty(max(float(np.sqrt(wanted * evaluator.penalty)), evaluator.penalty / MARGIN**3))
+    first, weight = first_weight(scales), evaluator.penalty
+    was, now = evaluator.violation(before), evaluator.violation(after)
+    if after.feasible and not before.feasible and weight > MARGIN**3 * first:
+        evaluator.set_penalty(first)
+    elif is_saturated(evaluator, duals):
+        if now > ENOUGH * was and not after.feasible:
+            make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else MARGIN)
+    elif after.feasible or now <= was:
+        wanted = max(MARGIN * float(np.abs(duals / evaluator.row_scales).max()), first / MARGIN**2)
+        if wanted < weight / MARGIN:
+            evaluator.set_penalty(float(np.sqrt(wanted * weight)))

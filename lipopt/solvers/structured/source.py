@@ -15,19 +15,23 @@ from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import measure
-from lipopt.solvers.structured import penalty, stopping
+from lipopt.solvers.structured import penalty
 from lipopt.solvers.structured.iteration import JUMP, Solved, State, next_state, solve, with_scales
 from lipopt.solvers.structured.subproblem import solve_subproblem
 
 # Searches in a row that gain nothing, before giving up. They are enough to take any damping away. With opaque
 # ops such a search still brings a cut, so there are the second figure more for each cut that is kept.
 STALLED_AFTER, NULL_STEPS = 10, 3
+# Under the heaviest penalty the damping hardly counts, so fewer are needed.
+INFEASIBLE_AFTER = 3
 # The shortest share of the QP's step that is tried. With opaque ops a failed trial adds a cut instead.
 SHORTEST, SHORTEST_OPAQUE = 1e-12, 0.1
 # The scales are measured again after this many steps, or after one that was cut to less than 1 / JUMP.
 REMEASURE_EVERY = 25
 # A nonconvex op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
+# The last step counts as short within this share of one.
+LAST_STEP = 1e-5
 
 
 class Structured:
@@ -42,6 +46,8 @@ class Structured:
         while True:
             state, restored = self.state, self._restored(point)
             patience = STALLED_AFTER + NULL_STEPS * (state.opaque.capacity if state.opaque else 0)
+            if not point.feasible and penalty.is_heaviest(evaluator, state.scales) and state.opaque is None:
+                patience = INFEASIBLE_AFTER
             if restored is None or evaluator.is_far(point) or state.idle >= patience:
                 return self._without_progress(point)
             point, self.solved = evaluator.weigh(restored), None  # so that two models are never held at once
@@ -56,6 +62,8 @@ class Structured:
                     return self._last_step(solved)
             elif self._gives_up_feasibility(solved):
                 self.state = replace(state, frame=solved.frame, duals=solved.solution.duals)
+            elif self._runs_away(solved):
+                self.state = replace(state, frame=solved.frame, is_held_back=True)
             else:
                 return self._along(solved)
 
@@ -87,6 +95,13 @@ class Structured:
             return False
         return penalty.make_heavier(evaluator, self.state.scales, multipliers)
 
+    def _runs_away(self, solved: Solved) -> bool:
+        """Whether a huge step leaves the constraints broken. Far out they would only seem to hold."""
+        is_huge = solved.size > JUMP * solved.tolerances.distances.max() and solved.problem.limits.holds
+        if self.state.is_held_back or solved.point.feasible or not is_huge:
+            return False
+        return penalty.is_saturated(self._evaluator, solved.multipliers)
+
     def _rests_on_the_past(self, solved: Solved) -> bool:
         """Whether an opaque op's cuts or slopes come from elsewhere. If so, they are dropped or renewed."""
         state, x = self.state, solved.point.x
@@ -101,13 +116,19 @@ class Structured:
         return self.state.opaque is not state.opaque or bool(state.age)
 
     def _last_step(self, solved: Solved) -> Direction | Verdict:
-        """Step 2: stop. The QP's step is still taken, and if it gains, the run goes on."""
-        point = solved.point
-        if (point.x + solved.d != point.x).any():
-            trial = self._evaluator.evaluate(point.x + solved.d)
-            if trial.feasible and trial.merit < point.merit - solved.small:
+        """Step 2: stop. The QP's step is still taken, and if it gains, the run goes on.
+
+        The branches of a nonconvex model are decided around the QP's point, so that step must stay near it.
+        """
+        evaluator, point = self._evaluator, solved.point
+        if (point.x + solved.d != point.x).any() and (
+            trial := evaluator.evaluate(point.x + solved.d)
+        ).feasible:
+            is_near = solved.size <= LAST_STEP * solved.tolerances.distances.max()
+            is_near = is_near or evaluator.task.is_convex or not solved.problem.model.count
+            if trial.merit < point.merit - (solved.small if is_near else solved.noise):
                 return self._along(solved, Step(1.0, trial))
-            point = trial if trial.feasible and trial.merit <= point.merit else point
+            point = trial if is_near and trial.merit <= point.merit else point
         return self._verdict(Status.STATIONARY, point, solved)
 
     def _without_progress(self, point: Point) -> Verdict:
@@ -137,7 +158,7 @@ class Structured:
 
     def _along(self, solved: Solved, known: Step | None = None) -> Direction:
         point, d, decrease, state = solved.point, solved.d, max(solved.solution.decrease, 0.0), self.state
-        noise, pieces = stopping.ROUNDINGS * solved.tolerances.noise, solved.solution.duals.kinks.pieces
+        noise, pieces = solved.noise, solved.solution.duals.kinks.pieces
         is_measurable, room = decrease > noise, self._evaluator.task.polyhedron.longest_step(point.x, d)
         return Direction(
             point,
@@ -148,7 +169,7 @@ class Structured:
             solved.stationarity,
             self._epsilon(solved),
             int(np.count_nonzero(pieces > SHARED * pieces.max(initial=0.0))) + 1,
-            longest=max(1.0, room) if state.caution == np.inf else 1.0,
+            longest=max(1.0, room) if state.reach == np.inf else 1.0,
             known=known,
             wolfe=False,
             allowance=np.inf if not solved.problem.limits.holds else 0.0 if is_measurable else noise,

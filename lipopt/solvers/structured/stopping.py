@@ -64,6 +64,14 @@ class Tolerances(NamedTuple):
         )
 
 
+def for_violation(wanted: Accuracy, point: Point, units: Array, seed: Array) -> Accuracy:
+    """What to ask of the QP at an infeasible point, where the penalty sets the scale, however small it is."""
+    penalty, slope = float(seed[1:] @ point.violations), float(np.abs(point.gradient * units).max())
+    excused, short = wanted.excused + wanted.relative * slope, np.full(units.size, np.inf)
+    noise = min(wanted.noise + wanted.relative * abs(point.merit), SHORT * penalty)
+    return wanted._replace(relative=0.0, noise=noise, zero=0.0, excused=excused, short=short)
+
+
 def negligible(tol: float, value: float, noise: float) -> float:
     """The largest change of the objective that counts as none."""
     return SAFETY * tol * abs(value) + ROUNDINGS * noise

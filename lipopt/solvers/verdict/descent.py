@@ -14,17 +14,19 @@ from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import StepLimits
 from lipopt.solvers.verdict import escape
 from lipopt.solvers.verdict.branches import branches_of, decide
-from lipopt.solvers.verdict.ties import shortfalls, ties_of
+from lipopt.solvers.verdict.ties import Ties, shortfalls, ties_of
 
-# Kinks within the first of these shares of a natural step count as tied. If that gives a direction that does
-# not descend, some were only near, and the second is used.
-TIED = (1e-7, 1e-11)
+# Kinks within these shares of a natural step count as tied. The first finds descent from a corner close by,
+# and the second decides. If it gives a direction that does not descend, some were only near, and the third
+# does.
+TIED = (1e-5, 1e-8, 1e-11)
 
 
 class Stationary(NamedTuple):
     """A point that the QP cannot improve, and what the QP found there. Arrays are for a step in units."""
 
     point: Point
+    offset: float  # how far it lies from the point of the model
     model: LocalModel
     limits: StepLimits
     multipliers: Multipliers
@@ -40,21 +42,26 @@ class Finding(NamedTuple):
 
 
 def find_descent(evaluator: Evaluator, at: Stationary) -> Finding:
-    model, point, seed = at.model, evaluator.weigh(at.point), evaluator.seed
-    if not model.count:
-        return Finding(True)
+    finding, seen, limits = Finding(not at.model.count), -1, at.limits
+    for share in TIED if at.model.count else ():
+        radius = share * float(at.distances.max()) + 2 * at.offset
+        ties = ties_of(at.model, at.multipliers, radius)
+        near = limits.slack <= radius, limits.lower >= -radius, limits.upper <= radius
+        if seen != (seen := sum(map(np.count_nonzero, (ties.pieces, ties.rounds, *near))) + ties.unlisted):
+            finding = _among(evaluator, at, ties, radius)
+        if finding.better is not None or (finding.decided and share < TIED[0]):
+            break
+    return finding
+
+
+def _among(evaluator: Evaluator, at: Stationary, ties: Ties, radius: float) -> Finding:
+    model, point = at.model, evaluator.weigh(at.point)
     force = float(at.sizes.max() if point.feasible else np.abs(point.gradient * model.units).max())
-    for share in TIED:
-        radius = share * float(at.distances.max())
-        ties = ties_of(model, at.multipliers, radius)
-        failing = shortfalls(model, at.multipliers, ties, force)
-        if not failing.any():
-            return Finding(not ties.unlisted)
-        branches = branches_of(model, seed, at.limits, ties, radius, point.feasible)
-        decided, direction = decide(branches, failing, force, at.residual, evaluator.seconds_left())
-        if direction is None:
-            return Finding(decided and not ties.unlisted and not ties.rounds.any())
-        first = 10 * radius / (float(np.abs(direction).max()) or 1.0)
-        if (better := escape.along(evaluator, point, direction * model.units, first, at.noise)) is not None:
-            return Finding(False, better)
-    return Finding(False)
+    if not (failing := shortfalls(model, at.multipliers, ties, force)).any():
+        return Finding(not ties.unlisted)
+    branches = branches_of(model, evaluator.seed, at.limits, ties, radius, point.feasible)
+    decided, direction = decide(branches, failing, force, at.residual, evaluator.seconds_left())
+    if direction is None:
+        return Finding(decided and not ties.unlisted and not ties.rounds.any())
+    d = direction / (np.abs(direction).max() or 1.0) * model.units
+    return Finding(False, escape.along(evaluator, point, d, radius, float(at.distances.max()), at.noise))

@@ -20,6 +20,7 @@ RESTARTS = ((1e-5, 2), (1e-2, 6))
 KINK = 1e-2
 # A step along a branch that descends grows by this factor while it gains.
 GROWTH = 4.0
+ROUNDING = 1e-10  # of a QP's step, as a share of its largest entry
 SEED = 7
 
 
@@ -37,20 +38,34 @@ def probe(
     return evaluator.with_slopes(best) if best.merit < point.merit - margin else None
 
 
-def along(evaluator: Evaluator, point: Point, d: Array, first: float, noise: float) -> Point | None:
-    """The best of ever longer steps along a direction of descent, if it gains more than `noise`."""
-    best, length, room = point, first, evaluator.task.polyhedron.longest_step(point.x, d, beyond=first)
-    while (trial := evaluator.evaluate(point.x + min(length, room) * d)).merit <= best.merit + noise:
-        if (
-            best is not point
-            and evaluator.rank(trial)[0] > evaluator.rank(best)[0]
-            and best.merit < point.merit - noise
-        ):
+def along(
+    evaluator: Evaluator, point: Point, d: Array, least: float, most: float, noise: float
+) -> Point | None:
+    """The best of ever longer steps along a direction of descent, if it gains more than `noise`.
+
+    The first must only pass the kinks within `least`, and may cost something where those are not quite tied.
+    """
+    best, length = point, GROWTH * least
+    room = min(evaluator.task.polyhedron.longest_step(point.x, d, beyond=length), most)
+    while length < GROWTH * room:
+        trial = evaluator.evaluate(point.x + min(length, room) * d)
+        has_gained = best.merit < point.merit - noise
+        if trial.merit < best.merit and not (has_gained and best.feasible > trial.feasible):
+            best = trial
+        elif has_gained or length > GROWTH**4 * least:
             break
-        best, length = min(best, trial, key=lambda each: each.merit), GROWTH * length
-        if length > GROWTH * room or length * KINK**5 > first or evaluator.is_far(trial):
-            break
+        length *= GROWTH
     return best if best.merit < point.merit - noise else None
+
+
+def along_ray(evaluator: Evaluator, base: Point, far: Point) -> None:
+    """Evaluate `far` less the rounding of the steps that led there. If that is feasible, the run ends."""
+    has_moved = (
+        np.abs(far.x - base.x)
+        > ROUNDING * np.abs((far.x - base.x) / evaluator.natural_step).max() * evaluator.natural_step
+    )
+    for rest in (base.x, 0.0):
+        evaluator.evaluate(np.where(has_moved, far.x, rest))
 
 
 def shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
