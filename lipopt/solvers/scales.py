@@ -14,7 +14,8 @@ from lipopt.solvers.polyhedron import BALANCING_PASSES
 # is not misled by a slope that happens to vanish, or to be infinite, at the point itself.
 NEARBY = 1e-2
 # A variable within this factor of the typical one is taken to be in the same units.
-SAME_UNITS = 10.0
+# Units shape the damping, which a model that is its own QP hardly has, so there the second factor holds.
+SAME_UNITS, SAME_IF_CONVEX = 10.0, 300.0
 WIDEST_UNITS = 1e8
 SEED = 1
 
@@ -75,7 +76,9 @@ def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
         for row in rows:
             total, count = total + row * np.count_nonzero(row) / (row @ units or 1.0), count + (row > 0)
         units = _centred(reciprocal(total / np.maximum(count, 1)))
-    return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS), units, 1.0)
+    return np.where(
+        np.abs(np.log(units)) > np.log(SAME_IF_CONVEX if task.is_own_qp else SAME_UNITS), units, 1.0
+    )
 
 
 def measure(

@@ -16,13 +16,13 @@ from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.sets import Derivative
 from lipopt.solvers.qp.systems import NewtonSystems
 
-FIRST_WEIGHT, HEAVIEST = 1.0, 1e7
+FIRST_WEIGHT, HEAVIEST = 0.1, 1e7
 # The proximal term's weight times σ. It keeps the Newton matrix regular where the QP is a linear program.
-PROXIMAL = 1e-2
+PROXIMAL = 1e-3
 # A round ends when its gradient has fallen to this share, or after the second figure's steps.
 REDUCTION, MAX_STEPS = 0.1, 50
 # After a round of s steps, σ is multiplied by this over s: the harder the round, the less it grows.
-GROWTH, SHRINK, MOST_GROWTH = 12.0, 0.5, 10.0
+GROWTH, SHRINK, MOST_GROWTH = 16.0, 0.5, 6.0
 # Rounds without a better answer, after which rounding is taken to have won.
 PATIENCE, MAX_ROUNDS = 12, 150
 SEARCHES = 30

@@ -18,6 +18,7 @@ from lipopt.solvers.qp.factor import ldl, shifted_cholesky
 from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.newton import solve_by_newton
 from lipopt.solvers.qp.osqp_workspace import Workspace
+from lipopt.solvers.qp.span import in_span
 from lipopt.solvers.qp.spectral import Ordered
 
 # The iterations that an interior-point method takes, and what each spends on an entry or a row of the QP.
@@ -77,6 +78,9 @@ class Router:
         if is_free and n**3 / 3 / DENSE_RATE < STEP_SECONDS:
             matrix = qp.scale * qp.hessian.dense + np.diag(qp.damping)
             yield "direct", qp.judged(shifted_cholesky(matrix)(-qp.linear), np.zeros(0))
+        if (found := in_span(qp)) is not None and (conic := self._analysed(found[0], np.inf)[0]) is not None:
+            name, answer = next(self._by_interior_point(found[0], conic, 0.0))
+            yield name, qp.judged(found[1] @ answer.w, answer.y)
         step = _step_seconds(qp)
         conic, factor = self._analysed(qp, step * (ROUGH_STEPS if is_rough else EXACT_STEPS))
         if conic is None:

@@ -87,6 +87,7 @@ class Solved(NamedTuple):
     tolerances: Tolerances
     stationarity: float
     is_stationary: bool
+    is_saturated: bool  # whether the penalty is too light to hold the step on the constraints
 
     @property
     def small(self) -> float:
@@ -178,7 +179,16 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
         )
     v, units = stopping.lagrangian_gradient(problem, found.duals) / state.scales.units, state.scales.units
     measures = w * units, float(np.abs(w).max()), multipliers, wanted, float(np.sqrt(v @ v)), is_stationary
-    return Solved(point, frame, problem, hessian, correction, found, *measures)
+    return Solved(
+        point,
+        frame,
+        problem,
+        hessian,
+        correction,
+        found,
+        *measures,
+        penalty.is_saturated(evaluator, multipliers, found.breaks),
+    )
 
 
 def next_damping(damping: float, solved: Solved, length: float, gain: float) -> float:
@@ -205,13 +215,9 @@ def next_state(
             solved.problem.model, solved.solution.duals.kinks, origin, step, rejected, solved.gains
         )
     if solved.multipliers.size and (length or opaque is None):  # a null step blames the cuts, not the penalty
+        is_stuck = gain <= small or state.is_held_back
         penalty.steer(
-            evaluator,
-            state.scales,
-            origin,
-            step.point,
-            solved.multipliers,
-            gain <= small or state.is_held_back,
+            evaluator, state.scales, origin, step.point, solved.multipliers, solved.is_saturated, is_stuck
         )
     restores, length = not solved.problem.limits.holds, length or (0.5 if opaque else 0.0)
     gained = gain > small

@@ -12,7 +12,7 @@ MARGIN = 10.0
 # At this many times its first value the objective no longer counts, and only the violation is being
 # minimised.
 HEAVIEST = 1e9
-# A multiplier this close to its weight means that the step leaves the linearised constraint broken.
+# A multiplier this close to its weight has reached it.
 SATURATED = 0.99
 # A step that leaves more than this share of the violation is too timid.
 ENOUGH = 0.5
@@ -22,8 +22,9 @@ def first_weight(scales: Scales) -> float:
     return MARGIN * (float((scales.slopes * scales.units).max()) or 1.0)
 
 
-def is_saturated(evaluator: Evaluator, duals: Array) -> bool:
-    return bool((np.abs(duals) >= SATURATED * evaluator.seed[1:]).any())
+def is_saturated(evaluator: Evaluator, duals: Array, breaks: bool) -> bool:
+    """Whether the weight is too light. Degenerate multipliers reach it though the step `breaks` nothing."""
+    return breaks and bool((np.abs(duals) >= SATURATED * evaluator.seed[1:]).any())
 
 
 def is_heaviest(evaluator: Evaluator, scales: Scales) -> bool:
@@ -40,7 +41,13 @@ def make_heavier(evaluator: Evaluator, scales: Scales, duals: Array, factor: flo
 
 
 def steer(
-    evaluator: Evaluator, scales: Scales, before: Point, after: Point, duals: Array, is_stuck: bool
+    evaluator: Evaluator,
+    scales: Scales,
+    before: Point,
+    after: Point,
+    duals: Array,
+    is_light: bool,
+    is_stuck: bool,
 ) -> None:
     """Follow a step that was taken with these multipliers.
 
@@ -53,7 +60,7 @@ def steer(
     was, now = evaluator.violation(before), evaluator.violation(after)
     if after.feasible and not before.feasible and weight > MARGIN**3 * first:
         evaluator.set_penalty(first)
-    elif is_saturated(evaluator, duals):
+    elif is_light:
         if now > ENOUGH * was and not after.feasible:
             make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else MARGIN)
     elif after.feasible or now <= was:

@@ -16,6 +16,7 @@ from lipopt._matrices import (
     finite,
     from_triplets,
     is_dense,
+    maxima,
     stack_rows,
     sums,
     widened,
@@ -34,6 +35,8 @@ from lipopt.solvers.structured.working_set import Speeds, WorkingSet
 STEP_TOLERANCE = 1e-11
 # The QP's other unknowns may leave a residual of this share of its largest slope.
 EXCUSED = 1e-9
+# A linearised constraint is broken by more than this share of what the step could change it by.
+BROKEN = 1e-9
 
 
 class Subproblem(NamedTuple):
@@ -65,6 +68,7 @@ class Solution(NamedTuple):
     slack: float  # the multipliers times the distances from the point to their pieces and constraints
     residual: Array  # of the variables' rows in the KKT conditions of the QP without its damping
     leak: float  # what the residual of the other unknowns could hide
+    breaks: bool  # whether the step leaves a linearised constraint broken, or a hard one has a price
 
 
 class ScaledQP:
@@ -223,7 +227,18 @@ class ScaledQP:
             unit * slack,
             residual,
             unit * leak,
+            self._problem.seed.size > 1 and self._breaks(qp, answer),
         )
+
+    def _breaks(self, qp: QP, answer: Answer) -> bool:
+        problem, model, rows, w = self._problem, self._problem.model, self._kept.rows, self.radius * answer.w
+        z, kinks, found = qp.center + qp.rows @ answer.w, model.penalty_kinks(), model.pieces
+        own = np.append(z[: self._first], z[self._first + self._linear.size :][: rows.gap.size - self._first])
+        rises = maxima(rows.owner, own * self.radius / self._scale, problem.hard.size)[kinks]
+        linear = found.active_slope[kinks] * (model.switches @ w[: model.width])[found.active_switch[kinks]]
+        now = model.weights(model.sweep.tape)[kinks]  # which gathers each kink's entry of any tape
+        left = (now + linear + rises) / problem.speeds.kinks[kinks]
+        return bool(problem.hard.any() or left.max() > BROKEN * np.abs(w).max())
 
     def _duals(self, y: Array, bounds: Array) -> Duals:
         problem, model, (rows, _, _, uses, inside, _) = self._problem, self._problem.model, self._kept

@@ -91,7 +91,7 @@ class Structured:
     def _gives_up_feasibility(self, solved: Solved) -> bool:
         """Whether the step would leave the constraints. If so, the penalty is made heavier."""
         evaluator, multipliers = self._evaluator, solved.multipliers
-        if not (solved.point.feasible and solved.gains and penalty.is_saturated(evaluator, multipliers)):
+        if not (solved.point.feasible and solved.gains and solved.is_saturated):
             return False
         return penalty.make_heavier(evaluator, self.state.scales, multipliers)
 
@@ -100,7 +100,7 @@ class Structured:
         is_huge = solved.size > JUMP * solved.tolerances.distances.max() and solved.problem.limits.holds
         if self.state.is_held_back or solved.point.feasible or not is_huge:
             return False
-        return penalty.is_saturated(self._evaluator, solved.multipliers)
+        return solved.is_saturated
 
     def _rests_on_the_past(self, solved: Solved) -> bool:
         """Whether an opaque op's cuts or slopes come from elsewhere. If so, they are dropped or renewed."""
@@ -126,7 +126,10 @@ class Structured:
         ).feasible:
             is_near = solved.size <= LAST_STEP * solved.tolerances.distances.max()
             is_near = is_near or evaluator.task.is_convex or not solved.problem.model.count
-            if trial.merit < point.merit - (solved.small if is_near else solved.noise):
+            small = solved.small if is_near else solved.noise
+            if abs(point.fun) <= solved.tolerances.zero:  # more digits are taken while they come at once
+                small = max(solved.noise, abs(point.fun) / 2)
+            if trial.merit < point.merit - small:
                 return self._along(solved, Step(1.0, trial))
             point = trial if is_near and trial.merit <= point.merit else point
         return self._verdict(Status.STATIONARY, point, solved)
@@ -137,7 +140,7 @@ class Structured:
         if solved is None or point.feasible or evaluator.is_far(point):
             return Verdict(Status.STALLED, point, evidence=solved)
         is_stuck = solved.solution.decrease <= np.sqrt(self._tol) * abs(solved.point.merit - solved.point.fun)
-        is_infeasible = is_stuck and penalty.is_saturated(evaluator, solved.multipliers)
+        is_infeasible = is_stuck and solved.is_saturated
         return self._verdict(Status.INFEASIBLE if is_infeasible else Status.STALLED, point, solved)
 
     def _verdict(self, status: Status, point: Point, solved: Solved) -> Verdict:

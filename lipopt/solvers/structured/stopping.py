@@ -22,10 +22,13 @@ from lipopt.solvers.task import Task
 SAFETY = 0.1
 # A gain is also nothing within this many roundings of f's terms, or of the variables at their natural size.
 ROUNDINGS = 4
-# A value below this share of tol, beside its terms, is zero: it has no size of its own to be measured by.
-ZERO = 1e-5
+# A value of zero has no size of its own to be measured by. It counts as reached below a third of tol, but
+# never outside these shares of tol times its terms.
+ZERO = 1e-5, 1e-2
 # v is short at sqrt(tol) times this share of its terms. Near a smooth minimum f is right to |v|².
 SHORT = 0.01
+# The constraints' terms count up to this many times the objective's steepest.
+LARGEST_MULTIPLIER = 1e3
 
 
 class Tolerances(NamedTuple):
@@ -92,9 +95,12 @@ def tolerances(
     if last is not None and not limits.free:
         sizes = sizes + np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
     terms = sizes
-    if model.count:  # on a flat piece, the other pieces give the scale
-        objective = np.eye(1, problem.seed.size)[0]
-        terms = np.maximum(sizes, NEARBY**2 * sensitivity(model.program, model.sweep, objective) * units)
+    if model.count or not limits.free:
+        steepest = sensitivity(model.program, model.sweep, np.eye(1, problem.seed.size)[0]) * units
+        # Degenerate multipliers can be of any size and cancel, and then they must excuse nothing.
+        most = LARGEST_MULTIPLIER * max(steepest.max(), scales.slope)
+        sizes, noise = np.minimum(sizes, most), noise * most / max(most, sizes.max())
+        terms = np.maximum(sizes, NEARBY**2 * steepest)  # on a flat piece, the other pieces give the scale
     # The slope of a root near zero is no measure of the model, so it may not set the scale for the others.
     usual = np.minimum(terms, np.maximum(scales.slopes * units, scales.slope) / NEARBY)
     variation = float(usual @ distances)
@@ -104,10 +110,11 @@ def tolerances(
         else NEARBY * np.abs(hessian.diagonal[: x.size]) * distances
     )
     reference = np.maximum(terms, NEARBY**2 * usual.max())
+    zero = tol * min(max(1 / 3, ZERO[0] * variation), ZERO[1] * variation)
     return Tolerances(
         tol,
         noise + max(EPS, task.noise) * variation,
-        ZERO * tol * variation,
+        zero,
         sizes,
         distances,
         reference,
