@@ -62,10 +62,12 @@ class Lowered:
                 self.roots.append(penalty(excess + shifts[-1]))
         self.program = Program(self.roots, variables)
         inputs = self.program.input_nodes
-        starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
-        self._duals = np.concatenate(
-            [np.zeros(0, dtype=int), *(starts[id(s)] + np.arange(s._size) for s in shifts)]
-        )
+        self._starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
+        self._duals = np.concatenate([np.zeros(0, dtype=int), *map(self.places_of, shifts)])
+
+    def places_of(self, shift: Parameter) -> Array:
+        """Where the program's inputs hold a parameter that is added to an expression of the variables."""
+        return self._starts[id(shift)] + np.arange(shift._size)
 
     def _linear_program(self) -> Program | None:
         return Program([_joined(self.linear)], self.variables, families=False) if self.linear else None

@@ -238,20 +238,34 @@ class Problem:
             raise too_large()
         outcome = self._run(task, settings, started)
         result = outcome.result
+        lowered.store_point(result.x)
         if not outcome.feasible:
-            result.message += " " + lowered.worst_constraint(outcome.violations)
+            result.message += " " + self._name_worst(outcome.violations)
         if outcome.flat.size and result.success:
             result.message += " " + lowered.flat_variables(outcome.flat)
         lowered.last = result.x.copy(), outcome.duals
         for each in (result, *(each for each in result.runs if isinstance(each, Result))):
             if each.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
                 each._activity = partial(_explain.describe, lowered, task, each.x.copy())
-        lowered.store_point(result.x)
         lowered.store_duals(outcome.multipliers)
         self.value, self.status = result.fun, result.status
         if settings.verbose:
             print(f"{result.status}: {result.message}")
         return result
+
+    def _name_worst(self, violations: tuple[Array, Array]) -> str:
+        """A bridge may put the names of its own model here."""
+        return self._lowered.worst_constraint(violations)
+
+    def _sensitivity(self, shift: Parameter) -> Array | None:
+        """After a success, the Lagrangian's gradient by a parameter that is added within a nonlinear part.
+
+        It is how the CVXPY bridge reads the vector or matrix multiplier of a cone.
+        """
+        lowered = self._lowered
+        if lowered.last is None or (duals := lowered.last[1]) is None:
+            return None
+        return duals.kinks.tape[lowered.program.n + lowered.places_of(shift)].reshape(shift.shape)
 
     def _keep(self, x: Array) -> None:
         """Leave a run's best point in the variables, in case an exception is on its way."""

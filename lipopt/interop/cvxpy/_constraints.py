@@ -6,9 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import special
 
 import lipopt as lo
+from lipopt.interop.cvxpy import _cones
 from lipopt.interop.cvxpy._affine import flat
 from lipopt.interop.cvxpy._matrices import least_eigenvalue
 from lipopt.interop.cvxpy._nodes import kind, proves, refusal
@@ -50,23 +50,74 @@ class NoiseFilter:
         self._kept.value = sizes > NOISE * np.flip(sizes, 0)
 
 
+class _Copy:
+    """A cone's argument as a variable of its own. The multiplier of the `tie` between them is the dual."""
+
+    def __init__(self, argument: lo.Expression, nonneg: bool) -> None:
+        self._argument = argument
+        self.stand_in = lo.Variable(
+            argument.shape, name="cone_argument", nonneg=nonneg, complex=is_complex(argument)
+        )
+        self.tie = self.stand_in == argument
+
+    def start(self) -> None:
+        value = self._argument.value
+        self.stand_in.value = value if value is not None and np.isfinite(value).all() else None
+
+    def dual(self, problem: lo.Problem) -> Any:
+        return self.tie.dual_value
+
+
+class _Shift:
+    """A cone's argument plus a parameter of zeros. The rate at which that lowers the optimum is the dual."""
+
+    def __init__(self, argument: lo.Expression) -> None:
+        parts = _parts(argument)
+        self._shifts = [lo.Parameter(argument.shape, name="shift", value=0.0) for _ in parts]
+        self.stand_in = _joined([part + shift for part, shift in zip(parts, self._shifts)])
+
+    def dual(self, problem: lo.Problem) -> Any:
+        rates = list(map(problem._sensitivity, self._shifts))
+        return None if rates[0] is None else -_joined(rates)
+
+
+def _parts(z: lo.Expression) -> list[lo.Expression]:
+    return [z.real, z.imag] if is_complex(z) else [z]
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] + 1j * parts[1] if parts[1:] else parts[0]
+
+
 @dataclass
 class Translated:
-    """A CVXPY constraint. The multipliers of `priced` are its dual values."""
+    """A CVXPY constraint as `ours`. A cone's duals come from its `arguments`, and others' from `ours`."""
 
     source: Any
-    priced: list[lo.Constraint]
-    # A cone holds copies of its arguments, tied to them by `priced`. That is what gives it its dual values.
-    copies: list[tuple[lo.Variable, lo.Expression]] = field(default_factory=list)
-    cone: list[lo.Constraint] = field(default_factory=list)
-    margins: list[lo.Expression] = field(default_factory=list)
+    ours: list[lo.Constraint]
+    arguments: list[_Copy | _Shift] = field(default_factory=list)
     noise: NoiseFilter | None = None
 
-    def store_duals(self, known: bool) -> None:
-        for holder in self.source.dual_variables:
-            holder.save_value(np.zeros(holder.shape) if known else None)
-        for holder, constraint in zip(self.source.dual_variables, self.priced if known else ()):
-            holder.save_value(constraint.dual_value)
+    def copies(self) -> list[_Copy]:
+        return [argument for argument in self.arguments if isinstance(argument, _Copy)]
+
+    def linear(self) -> list[lo.Constraint]:
+        """Those of `ours` that are known to be linear."""
+        if not all(proves(arg.is_affine) for arg in self.source.args):
+            return []
+        return [copy.tie for copy in self.copies()] if self.arguments else self.ours
+
+    def store_duals(self, solved: lo.Problem | None) -> None:
+        """Write the multipliers of the `solved` problem into the CVXPY constraint, or clear its own."""
+        holders = self.source.dual_variables
+        if solved is None:
+            duals: list[Any] = [None] * len(holders)
+        elif self.arguments:
+            duals = [argument.dual(solved) for argument in self.arguments]
+        else:
+            duals = [each.dual_value for each in self.ours] or [np.zeros(each.shape) for each in holders]
+        for holder, dual in zip(holders, duals):
+            holder.save_value(dual)
 
 
 def _inequality(small: Any, large: Any, translate: Translator) -> lo.Constraint:
@@ -100,49 +151,40 @@ INEQUALITIES: dict[str, Callable[..., lo.Constraint]] = {
 }
 
 
-def _second_order(cone: Any, t: lo.Expression, x: lo.Expression) -> lo.Constraint:
-    return flat(lo.norm2(x, axis=cone.axis if x.ndim else None)) <= t
+def _second_order(cone: Any, t: lo.Expression, x: lo.Expression) -> list[lo.Constraint]:
+    return [flat(lo.norm2(x, axis=cone.axis if x.ndim else None)) <= t]
 
 
-def _power_3d(cone: Any, x: lo.Expression, y: lo.Expression, z: lo.Expression, alpha: Any) -> lo.Constraint:
-    alpha = lo.reshape(alpha, x.shape)
-    return abs(z) <= x**alpha * y ** (1 - alpha)
+def _power_3d(cone: Any, x: Any, y: Any, z: lo.Expression, alpha: Any) -> list[lo.Constraint]:
+    return _cones.power(lo.stack([flat(x), flat(y)]), flat(z), lo.stack([flat(alpha), 1 - flat(alpha)]))
 
 
-def _power_nd(cone: Any, bases: lo.Expression, z: lo.Expression, alpha: Any) -> lo.Constraint:
-    return abs(z) <= flat(lo.prod(bases**alpha, axis=cone.axis))
+def _power_nd(cone: Any, bases: lo.Expression, z: lo.Expression, alpha: Any) -> list[lo.Constraint]:
+    bases, alpha = (lo.reshape(each.T if cone.axis else each, (-1, z.size)) for each in (bases, alpha))
+    return _cones.power(bases, flat(z), alpha)
 
 
-# For each cone: its inequality, and which of its arguments are positive inside it.
-CONES: dict[str, tuple[Callable[..., lo.Constraint], tuple[int, ...]]] = {
+# For each cone: its inequalities, and which of its arguments they need to be at least zero.
+CONES: dict[str, tuple[Callable[..., list[lo.Constraint]], tuple[int, ...]]] = {
     "SOC": (_second_order, ()),
-    "PSD": (lambda cone, x: least_eigenvalue(x) >= 0, ()),
-    "ExpCone": (lambda cone, x, y, z: x + special.rel_entr(y, z) <= 0, (1, 2)),
+    "PSD": (lambda cone, x: [least_eigenvalue(x) >= 0], ()),
+    "ExpCone": (lambda cone, *args: _cones.exponential(*args), (1, 2)),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox"), (_power_3d, (0, 1))),
     "PowConeND": (_power_nd, (0,)),
 }
 
 
 def _cone(cone: Any, translate: Translator) -> Translated:
+    """A shift adds no unknowns. But only a copy can have bounds, or stand for data."""
     rule, positive = CONES[kind(cone)]
-    args = [lo.as_expression(translate(arg)) for arg in cone.args]
-    copies = [
-        lo.Variable(
-            arg.shape,
-            name=f"{kind(cone)}_argument{number}",
-            nonneg=number in positive,
-            complex=is_complex(arg),
-        )
-        for number, arg in enumerate(args)
-    ]
+    arguments: list[_Copy | _Shift] = []
+    for number, arg in enumerate(map(lo.as_expression, map(translate, cone.args))):
+        can_shift = not positive and all(part.variables() for part in _parts(arg))
+        arguments.append(_Shift(arg) if can_shift else _Copy(arg, number in positive))
     exponents = [translate(cone.alpha)] if hasattr(cone, "alpha") else []
-    return Translated(
-        cone,
-        priced=[copy == arg for copy, arg in zip(copies, args)],
-        copies=list(zip(copies, args)),
-        cone=[rule(cone, *copies, *exponents)],
-        margins=[flat(copies[number]) for number in positive],
-    )
+    translated = Translated(cone, rule(cone, *(each.stand_in for each in arguments), *exponents), arguments)
+    translated.ours += [copy.tie for copy in translated.copies()]
+    return translated
 
 
 def translate_constraint(constraint: Any, translate: Translator) -> Translated:

@@ -10,7 +10,6 @@ import lipopt as lo
 from lipopt.interop.cvxpy._constraints import translate_constraint
 from lipopt.interop.cvxpy._domains import Domains
 from lipopt.interop.cvxpy._leaves import Unknown, implied_constraints, value_of
-from lipopt.interop.cvxpy._nodes import proves
 from lipopt.interop.cvxpy._translate import Translator
 
 # The search for a start only has to make the margins positive, which takes a few steps.
@@ -31,8 +30,8 @@ class Model:
         sources += [implied for each in self.unknowns for implied in implied_constraints(each.leaf)]
         self.constraints = [translate_constraint(source, translate) for source in sources]
         self._knowns = translate.knowns()
-        self._margins = domains.margins + [margin for each in self.constraints for margin in each.margins]
-        ours = [constraint for each in self.constraints for constraint in each.priced + each.cone]
+        self._margins = domains.margins
+        ours = [constraint for each in self.constraints for constraint in each.ours]
         self.problem = lo.Problem(objective, ours + domains.constraints)
         # What the last solve left in each CVXPY variable, by its id.
         self._left: dict[int, Any] = {} if earlier is None else earlier._left
@@ -57,9 +56,8 @@ class Model:
             is_ours = not warm_start and np.array_equal(value, self._left.get(unknown.leaf.id))  # type: ignore[arg-type]
             unknown.free.value = (start or {}).get(unknown, None if is_ours else value)
         for each in self.constraints:
-            for copy, argument in each.copies:
-                value = argument.value
-                copy.value = value if value is not None and np.isfinite(value).all() else None
+            for copy in each.copies():
+                copy.start()
 
     def point(self) -> dict[lo.Variable, Any]:
         """The values that our variables have."""
@@ -79,12 +77,7 @@ class Model:
 
         A margin may itself hold an atom that is outside its domain, so they are taken from the inside out.
         """
-        linear = [
-            constraint
-            for each in self.constraints
-            if all(proves(arg.is_affine) for arg in each.source.args)
-            for constraint in each.priced
-        ]
+        linear = [constraint for each in self.constraints for constraint in each.linear()]
         for x in lo.concatenate([[0.0], *self._margins]).variables():
             x.value = 0.0 if x.value is None else x.value
         usable: list[lo.Expression] = []
@@ -100,4 +93,4 @@ class Model:
             unknown.store(point)
             self._left[unknown.leaf.id] = np.copy(unknown.given())
         for each in self.constraints:
-            each.store_duals(duals)
+            each.store_duals(self.problem if duals else None)

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
 from typing import Any, TextIO
@@ -12,8 +11,6 @@ import pyomo.environ as pyo
 
 import lipopt as lo
 from lipopt.interop.pyomo._model import Translation
-
-_WORST = " The worst constraint is "
 
 
 class _Tee:
@@ -34,7 +31,7 @@ class _Tee:
 
 def _domain_error(translation: Translation) -> lo.DomainError:
     translation.unknowns.fill()
-    component, amount = translation.worst_constraint()
+    component, amount = translation.problem.worst_constraint()
     if math.isfinite(amount):
         value = translation.problem.objective.value
         component = None if value is None or math.isfinite(value) else translation.objective
@@ -68,17 +65,8 @@ class Answer:
         with redirect_stdout(_Tee(streams)) if is_diverted else nullcontext():
             self.result = _run(translation, options | ({"verbose": True} if streams else {}), load)
         self.values = pyo.ComponentMap(translation.unknowns.values())
-        self._options, self._priced = options, translation.rows
         # Pyomo's multipliers are rates of change of the objective. Ours are those of a minimisation's fall.
         self._sign = 1.0 if translation.maximises else -1.0
-
-    def message(self) -> str:
-        """The result's message, with a broken constraint called by its name in the Pyomo model."""
-        message, broken, _ = self.result.message.partition(_WORST)
-        if not broken:
-            return message
-        component, amount = self.translation.worst_constraint()
-        return f"{message}{_WORST}{component.name}, broken by {amount:.3g}."
 
     def _constraints(self) -> dict[Any, float]:
         return {each: 0.0 for each in self.translation.conditions if each.ctype is pyo.Constraint}
@@ -88,7 +76,7 @@ class Answer:
         if not self.result.success:
             return {}
         totals = self._constraints()
-        for rows in self._priced:
+        for rows in self.translation.rows:
             if rows.constraint.dual_value is None:
                 return {}
             for component, rate in zip(rows.components, rows.constraint.dual_value * rows.signs):
@@ -106,28 +94,11 @@ class Answer:
         return slacks
 
     def reduced_costs(self) -> Any:
-        """For each variable, the objective's rate of change with its bound. Empty without a success.
-
-        Bounds have no multipliers, so the answer is confirmed once more with the bounds as constraints.
-        """
+        """For each variable, the objective's rate of change with its bound. Empty without a success."""
         unknowns = self.translation.unknowns
-        if not self.result.success or not unknowns.variables:
+        if not self.result.success:
             return pyo.ComponentMap()
-        x = lo.Variable(len(unknowns.variables), value=unknowns.vector.value)
-        problem, rows = self.translation.in_terms_of(x)
-        sides = [
-            (sign, places, sign * x[places] <= sign * bound[places])
-            for sign, bound in zip((-1.0, 1.0), unknowns.bounds())
-            if (places := np.flatnonzero(np.isfinite(bound))).size
-        ]
-        rates = np.zeros(x.size)
-        if sides:
-            bounded = lo.Problem(problem.objective, problem.constraints + [side for *_, side in sides])
-            result = bounded.solve(tol=self._options.get("tol"), time_limit=self._options.get("time_limit"))
-            if not result.success:
-                warnings.warn(f"No reduced costs: their solve ended as {result.status}.", stacklevel=2)
-                return pyo.ComponentMap()
-            self._priced = rows
-        for sign, places, side in sides:
-            rates[places] += self._sign * sign * side.dual_value
+        rates = np.zeros(len(unknowns.variables))
+        for constraint, places, sign in unknowns.bounds:
+            rates[places] += self._sign * sign * constraint.dual_value
         return pyo.ComponentMap(zip(unknowns.variables, rates.tolist()))

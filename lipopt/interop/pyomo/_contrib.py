@@ -53,10 +53,9 @@ class _Loader(SolutionLoader):
         return _among(self._answer.duals(), cons_to_load, dict)
 
     def get_reduced_costs(self, vars_to_load: Any = None) -> Any:
-        costs = self._answer.reduced_costs()
-        if not self._answer.result.success or len(costs) < len(self._answer.values):
+        if not self._answer.result.success:
             raise util.NoReducedCostsError()
-        return _among(costs, vars_to_load)
+        return _among(self._answer.reduced_costs(), vars_to_load)
 
     def load_import_suffixes(self) -> None:
         """Without a success there are no multipliers, and the suffixes are left empty."""
@@ -81,8 +80,9 @@ def _results(model: Any, answer: Answer) -> Any:
     if answer.translation.objective is not None:
         if results.solution_status != SolutionStatus.infeasible:
             results.incumbent_objective = result.fun
-        results.objective_bound = math.inf if answer.translation.maximises else -math.inf
-    results.extra_info.iteration_count, results.extra_info.message = result.nit, answer.message()
+        unknown = math.inf if answer.translation.maximises else -math.inf
+        results.objective_bound = result.fun if result.optimality == "global" else unknown
+    results.extra_info.iteration_count, results.extra_info.message = result.nit, result.message
     return results
 
 
@@ -114,7 +114,7 @@ class ContribSolver(SolverBase):
         results.timing_info.start_timestamp, results.timing_info.timer = stamp, timer
         if config.raise_exception_on_nonoptimal_result and not answer.result.success:
             raise util.NoOptimalSolutionError(
-                f"{answer.message()} {util.NoOptimalSolutionError.default_message}"
+                f"{answer.result.message} {util.NoOptimalSolutionError.default_message}"
             )
         if config.load_solutions:
             if results.solution_status == SolutionStatus.infeasible:

@@ -88,6 +88,24 @@ def _rows(arrays: Arrays, relations: list[Relation]) -> list[Rows]:
     return rows
 
 
+class _Problem(lo.Problem):
+    """A problem whose messages use the names of the Pyomo model."""
+
+    rows: list[Rows]
+
+    def worst_constraint(self) -> tuple[Any, float]:
+        """The constraint that the unknowns' values break most, and by how much. NaN counts as the worst."""
+        amounts = np.concatenate([np.zeros(0), *(rows.constraint.violation() for rows in self.rows)])
+        if not amounts.size:
+            return None, 0.0
+        worst = int(amounts.argmax())
+        return [component for rows in self.rows for component in rows.components][worst], amounts[worst]
+
+    def _name_worst(self, violations: Any) -> str:
+        component, amount = self.worst_constraint()
+        return f"The worst constraint is {component.name}, broken by {amount:.3g}."
+
+
 class Translation:
     """`problem` is the model's active part, as a function of its `unknowns`."""
 
@@ -102,23 +120,14 @@ class Translation:
         leaves = _in_order(model, reader.variables)
         self.unknowns = Unknowns([reader.variables[term] for term in leaves])
         tape = Tape(leaves, reader.terms)
-        self._relations = [each._replace(body=tape.form(each.body)) for each in read]
-        self._steps, self._needed = tape.steps, tape.needed([each.body for each in self._relations])
-        _check_finite(tape, self._needed, self._relations)
-        self.problem, self.rows = self.in_terms_of(self.unknowns.vector)
-
-    def in_terms_of(self, x: lo.Expression) -> tuple[lo.Problem, list[Rows]]:
-        """The problem and its rows, with `x` standing for the unknowns."""
-        arrays = Arrays(self._steps, self._needed, x)
-        rows = _rows(arrays, self._relations)
-        goal = arrays.vector([{} if self.objective is None else self._relations[-1].body])[0]
-        aim = lo.Maximize if self.maximises else lo.Minimize
-        return lo.Problem(aim(goal), [each.constraint for each in rows]), rows
-
-    def worst_constraint(self) -> tuple[Any, float]:
-        """The constraint that the unknowns' values break most, and by how much. NaN counts as the worst."""
-        amounts = np.concatenate([np.zeros(0), *(rows.constraint.violation() for rows in self.rows)])
-        if not amounts.size:
-            return None, 0.0
-        worst = int(amounts.argmax())
-        return [component for rows in self.rows for component in rows.components][worst], amounts[worst]
+        relations = [each._replace(body=tape.form(each.body)) for each in read]
+        needed = tape.needed([each.body for each in relations])
+        _check_finite(tape, needed, relations)
+        arrays = Arrays(tape.steps, needed, self.unknowns.vector)
+        self.rows = _rows(arrays, relations)
+        goal = arrays.vector([{} if self.objective is None else relations[-1].body])[0]
+        constraints = [each.constraint for each in self.rows] + [
+            each.constraint for each in self.unknowns.bounds
+        ]
+        self.problem = _Problem((lo.Maximize if self.maximises else lo.Minimize)(goal), constraints)
+        self.problem.rows = self.rows

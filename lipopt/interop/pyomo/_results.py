@@ -39,7 +39,6 @@ def _solution(answer: Answer, suffixes: Container[str], symbols: SymbolMap) -> A
     solution._cuid = False  # the keys are names
     if answer.translation.objective is not None:
         entry(solution.objective, answer.translation.objective)["Value"] = answer.result.fun
-    # The reduced costs come before the duals, which are then those that go with them.
     for table, key, numbers in (
         (solution.variable, "Value", answer.values),
         (solution.variable, "Rc", answer.reduced_costs() if "rc" in suffixes else {}),
@@ -66,7 +65,7 @@ def to_results(model: Any, answer: Answer, suffixes: Container[str]) -> Any:
     solver.name = "lipopt"
     solver.status = SolverStatus.ok if result.success else SolverStatus.warning
     solver.termination_condition = _ENDINGS[result.status][0]
-    solver.message = solver.termination_message = answer.message()
+    solver.message = solver.termination_message = result.message
     solver.time = solver.wallclock_time = result.time
     solver.iterations, solver.evaluations = result.nit, result.nfev
     symbols = SymbolMap()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,14 @@ def _part(variables: Sequence[Any]) -> lo.Variable:
     return part
 
 
+class Bounds(NamedTuple):
+    """The variables' bounds on one side, said again as a constraint so that they have multipliers."""
+
+    constraint: lo.Constraint
+    places: np.ndarray
+    sign: float  # as for the rows of other constraints
+
+
 class Unknowns:
     """`vector` holds `variables`, which come sorted by `has_no_value`.
 
@@ -48,10 +56,12 @@ class Unknowns:
         self.variables = variables
         self._parts = [_part(list(group)) for _, group in groupby(variables, has_no_value)]
         self.vector = lo.concatenate(self._parts) if self._parts else lo.as_expression(np.zeros(0))
-
-    def bounds(self) -> np.ndarray:
-        """The lower bounds and the upper ones, as two rows."""
-        return np.hstack([np.zeros((2, 0)), *(part.bounds for part in self._parts)])
+        limits = np.hstack([np.zeros((2, 0)), *(part.bounds for part in self._parts)])
+        self.bounds = [
+            Bounds(sign * self.vector[places] <= sign * side[places], places, sign)
+            for sign, side in zip((-1.0, 1.0), limits)
+            if (places := np.flatnonzero(np.isfinite(side))).size
+        ]
 
     def fill(self) -> None:
         """Give what still has no value the one nearest to zero."""

@@ -58,6 +58,7 @@ BOWL = Profile(0.0, EVERYWHERE, NOWHERE)
 PROFILES = {
     **dict.fromkeys(("exp", "expm1", "softplus"), Profile(-INF, EVERYWHERE, NOWHERE)),
     **dict.fromkeys(("tanh", "arctan", "arcsinh", "expit", "erf", "ndtr"), Profile(-INF, LEFT, RIGHT)),
+    "held": Profile(-INF, NOWHERE, NOWHERE),
     **dict.fromkeys(("cosh", "i0"), BOWL),
     "sinh": Profile(-INF, RIGHT, LEFT),
     "log": Profile(-INF, NOWHERE, EVERYWHERE, floor=0.0),
@@ -222,6 +223,8 @@ def facts_of(op: Columnwise, low: Array, high: Array) -> Facts:
             return Facts(low.min(axis=0), high.max(axis=0), falls=False)
         case Unary() if own_name(op) in PROFILES:
             return _profiled(op, PROFILES[own_name(op)], low, high)
+        case Custom() if own_name(op) == "convex":  # a bridge's word for a formula of affine arguments
+            return Facts(convex=True, rises=False, falls=False)
         case Named(name="sin" | "cos"):
             return Facts(-1.0, 1.0)
         case Huber():
