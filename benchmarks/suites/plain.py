@@ -31,7 +31,7 @@ def _measure(name: str, solver: str, limit: float) -> list[Row]:
         (lo.scipy_method, {"trace": OURS[solver], "time_limit": limit}) if solver in OURS else (solver, {})
     )
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
-        started = time.process_time()
+        started = time.perf_counter()
         result = minimize(
             model.fun,
             model.x0,
@@ -40,7 +40,7 @@ def _measure(name: str, solver: str, limit: float) -> list[Row]:
             constraints=model.constraints,
             options=options,
         )
-        times.append(time.process_time() - started)
+        times.append(time.perf_counter() - started)
     answer = {"f": float(model.fun(result.x)), "violation": model.violation(result.x)}
     return [
         {"seconds": min(times), "calls": result.nfev, "status": "success" if result.success else "failure"}

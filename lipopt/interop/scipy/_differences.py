@@ -19,7 +19,8 @@ SHIFT = 30  # steps from a kink to the point at which one piece is differenced
 ATTEMPTS = 2
 ROUNDING = 1e-12  # relative noise up to this is that of double precision
 FELT = 0.01  # the share of a value by which a variable changes it, if it is not small in its own units
-UNFIT = 30  # noise that has grown by this factor calls for other steps
+VISIBLE = 100  # times the error of the largest slope, which every other slope should be
+UNFIT = 30  # noise or steps that are off by this factor call for another solve
 
 
 def _direction(x: np.ndarray, attempt: int = 0) -> np.ndarray:
@@ -42,37 +43,54 @@ class Differences:
         floor: Any = 0.0,
     ) -> None:
         self._values, self._region, self._step, self._relative_step = values, region, step, relative_step
+        self._usual = np.minimum(region.upper - region.lower, 1.0)
+        # A variable that passes through zero still needs a step, and its size here tells its units.
+        self._least = np.where(x == 0, self._usual, np.minimum(np.abs(x), self._usual))
         with np.errstate(all="ignore"):
-            self._least = self._least_sizes(x, here, floor)
-            ways = self._sizes(x) * np.array([_direction(x), -_direction(x), _direction(x, 1)])
-            self.noise = _noise.estimate(values, x, here, ways, region)
-
-    def _least_sizes(self, x: np.ndarray, here: np.ndarray, floor: Any) -> np.ndarray:
-        """A variable that passes through zero still needs a step, and its size at `x` tells its units.
-
-        But a tiny entry may only stand for zero. It counts as large enough to move some value noticeably.
-        """
-        usual = np.minimum(self._region.upper - self._region.lower, 1.0)
-        small = (x != 0) & (np.abs(x) < FELT * usual)
-        if not small.any():
-            return np.where(x == 0, usual, np.minimum(np.abs(x), usual))
-        moves = self._region.towards(x, np.where(x == 0, 0.0, x * _noise.FAR))
-        changes = np.abs(self._changes(x, here, moves)[0]) / _noise.FAR
-        scale = np.maximum(np.maximum(np.abs(here), changes.max(axis=1)), floor)
-        share = np.nan_to_num(changes / scale[:, None]).max(axis=0)
-        sizes = np.minimum(np.abs(x) * np.where(small, np.maximum(FELT / share, 1.0), 1.0), usual)
-        return np.where(x == 0, usual, sizes)
+            self.noise = self._noise_at(x, here)
+            if (sizes := self._felt_sizes(x, here, floor)) is not None:
+                self._least = sizes
+                self.noise = self._noise_at(x, here)
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(x), self._least)
 
-    def retuned(self, x: np.ndarray, here: np.ndarray) -> "Differences | None":
-        """Differences that are fitted to `x`, if these meet far more noise there or step far too wide."""
+    def _noise_at(self, x: np.ndarray, here: np.ndarray) -> _noise.Noise:
+        ways = self._sizes(x) * np.array([_direction(x), -_direction(x), _direction(x, 1)])
+        return _noise.estimate(self._values, x, here, ways, self._region)
+
+    def _felt_sizes(self, x: np.ndarray, here: np.ndarray, floor: Any) -> np.ndarray | None:
+        """Larger least sizes, if some variable's step would be lost in the noise and give a slope of zero.
+
+        A tiny entry may only stand for zero, and a variable may have far less effect than the others.
+        """
+        sizes, level = self._sizes(x), self.noise.level[:, None]
+        changes = np.abs(self._changes(x, here, self._region.towards(x, _noise.FAR * sizes))[0])
+        changes, strongest = (np.maximum(changes, level) / _noise.FAR, changes.max(axis=1) / _noise.FAR)
+
+        def shares(scale: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(changes / scale[:, None], posinf=0.0).max(axis=0)
+
+        of_value = shares(np.maximum(np.maximum(np.abs(here), strongest), floor))
+        wanted = np.where(sizes < FELT * self._usual, np.minimum(sizes * FELT / of_value, self._usual), 0.0)
+        growth = min(VISIBLE * self.noise.relative**0.5, 10 * FELT) / shares(strongest)
+        is_weak = (growth > 1) & (growth < np.inf) & (changes > level / _noise.FAR).any(axis=0)
+        wanted = np.maximum(wanted, np.where(is_weak, sizes * growth, 0.0))
+        wanted = np.minimum(np.nan_to_num(wanted), self._region.upper - self._region.lower)
+        return np.where(wanted > sizes, wanted, self._least) if (wanted > 2 * sizes).any() else None
+
+    def retuned(self, x: np.ndarray, here: np.ndarray, stalled: bool) -> "Differences | None":
+        """Differences that are fitted to `x`, if the noise or the steps of these are far from theirs."""
         floor = self.noise.level / self.noise.relative**0.5
         other = Differences(self._values, self._region, x, here, self._step, self._relative_step, floor)
-        is_noisier = (other.noise.level > UNFIT * self.noise.level).any()
-        is_noisier &= other.noise.relative > UNFIT * self.noise.relative
-        return other if is_noisier or (UNFIT**2 * other._steps(x) < self._steps(x)).any() else None
+        old, new = self.noise, other.noise
+        is_noisier = (new.level > UNFIT * old.level).any() and new.relative > UNFIT * old.relative
+        is_noisier |= stalled and new.relative > 2 * old.relative
+        is_quieter = old.relative > max(UNFIT**0.5 * new.relative, ROUNDING)
+        factor = UNFIT if new.relative > ROUNDING else UNFIT**2  # exact values leave more room
+        ours, theirs = self._steps(x), other._steps(x)
+        is_unfit = ((ours > factor * theirs) | (theirs > factor * ours)).any()
+        return other if is_noisier or is_quieter or is_unfit else None
 
     def _steps(self, x: np.ndarray) -> np.ndarray:
         if self._step is not None:

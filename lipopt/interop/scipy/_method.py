@@ -71,7 +71,8 @@ def scipy_method(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev`,
-        `maxcv` and `stationarity`. With constraints it has SLSQP's `multipliers` and trust-constr's `v`.
+        `maxcv`, `stationarity` and `optimality`. With constraints it has
+        SLSQP's `multipliers` and trust-constr's `v`.
 
     Example:
         >>> from scipy.optimize import minimize

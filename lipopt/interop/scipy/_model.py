@@ -63,11 +63,7 @@ class Model:
         points = [self.region.pulled(centre + move * random.uniform(0.5, 1, centre.size)) for move in moves]
         with np.errstate(all="ignore"):
             reals = [real, *map(function.tried, points)]
-        trace.check([self._value(trace.expression, point) for point in (centre, *points)], reals)
-
-    def _value(self, expression: lo.Expression, point: np.ndarray) -> Any:
-        self.x.value = point
-        return expression.value
+        trace.check([centre, *points], reals)
 
     def drop(self, function: Function, reason: str) -> None:
         """Go back to real calls of a function."""
@@ -111,12 +107,12 @@ class Model:
         constraints = [part for each in self.ranges for part in each.imposed(self._expression(each.body))]
         return lo.Problem(lo.Minimize(goal[0]), constraints)
 
-    def retune(self, point: np.ndarray) -> bool:
+    def retune(self, point: np.ndarray, stalled: bool) -> bool:
         """Fit the differences to an answer, and say whether the earlier ones were unfit for it."""
         changed = False
         for function in self.differenced:
             assert function.differences is not None
-            if (better := function.differences.retuned(point, function.at(point))) is not None:
+            if (better := function.differences.retuned(point, function.at(point), stalled)) is not None:
                 function.use(better)
                 changed = True
         return changed
@@ -135,5 +131,4 @@ class Model:
                 return self.objective.slopes_at(point)[0].copy()
             except Exhausted:
                 return np.full(point.size, np.nan)
-        self.x.value = point
-        return self.traces[self.objective].expression[0].subgradient(self.x)
+        return self.traces[self.objective].subgradient(point)

@@ -37,6 +37,7 @@ TOO_NOISY = (
     "The values are too noisy, or jump too often, for slopes to show a minimum. Draw random numbers once, "
     "tighten any inner solver's tolerance, and replace a count by a hinge."
 )
+RETUNINGS = 3
 JUMPS = "The solve stalled on its formula, which may jump. Write a choice between pieces with np.maximum."
 
 
@@ -58,8 +59,7 @@ class Solve:
         self._seconds = _limit(self._settings.get("time_limit"))
         self._deadline = time.monotonic() + self._seconds
         self._path = [model.start]
-        self._was_retuned = False
-        self._nit = self._nfev = self._told = 0
+        self._retunings = self._nit = self._nfev = self._told = 0
 
     def run(self) -> Any:
         model, start = self._model, self._model.start
@@ -74,7 +74,7 @@ class Solve:
             if model.drop_false_traces(x):
                 continue
             jumping = [function for function, trace in model.traces.items() if trace.jumps]
-            if result.status == "stalled" and jumping:
+            if result.status == "stalled" and jumping and model.gradient(x).any():  # or it is a step function
                 for function in jumping:
                     model.drop(function, JUMPS)
             elif not self._retuned(result, x):
@@ -109,14 +109,15 @@ class Solve:
         return result
 
     def _retuned(self, result: lo.Result, x: np.ndarray) -> bool:
-        """Steps that were chosen at the start may not suit the answer. They are chosen again once."""
-        if self._was_retuned or result.status not in ("stationary", "stalled", "infeasible"):
+        """Steps that were chosen at the start may not suit the answer."""
+        if self._retunings == RETUNINGS or result.status not in ("stationary", "stalled", "infeasible"):
             return False
         try:
-            self._was_retuned = self._model.retune(x)
+            changed = self._model.retune(x, not result.success)
         except Exhausted:
             return False
-        return self._was_retuned
+        self._retunings += changed
+        return changed
 
     def _limit_met(self) -> lo.Status | None:
         return next((function.met for function in self._model.functions if function.met), None)
@@ -140,7 +141,7 @@ class Solve:
         fun, message = float(objective.values(x)[0]), LIMITS.get(status, NOT_FINITE)
         report = OptimizeResult(x=x, fun=fun, jac=np.full(x.size, np.nan), success=False, message=message)
         report.update(status=CODES[status], nit=self._nit, nfev=objective.calls, njev=0)
-        report.update(maxcv=np.nan, stationarity=np.nan)
+        report.update(maxcv=np.nan, stationarity=np.nan, optimality=None)
         return report
 
     def _report(self, result: lo.Result, x: np.ndarray) -> Any:
@@ -163,6 +164,7 @@ class Solve:
             njev=model.objective.jacobians if trace is None else self._nfev,
             maxcv=result.violation,
             stationarity=result.stationarity,
+            optimality=result.optimality if result.success else None,
         )
         if model.ranges:
             report.update(

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from lipopt._matrices import reciprocal
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import quasi_newton
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.source import Sampled
-from lipopt.solvers.scales import Scales, measure
+from lipopt.solvers.scales import SAME_UNITS, Scales, measure
 
 # Sampling radii, as shares of a natural step. Each holds until the point is stationary for it.
 RADII = (1e-6, 1e-8, 1e-10)
@@ -45,6 +46,13 @@ def _source(run: Run, scales: Scales, point: Point, growth: int | None, stride: 
     )
 
 
+def _evened(scales: Scales, point: Point) -> Scales:
+    """Units in which the slopes are alike. Noise forbids a stricter test, and a weak one would look short."""
+    units = np.where(scales.slopes > 0, scales.slope * reciprocal(scales.slopes), scales.units)
+    is_weak = units > SAME_UNITS * scales.units
+    return replace(scales, units=np.where(is_weak, units, scales.units)) if is_weak.any() else scales
+
+
 def overshoot(run: Run, scales: Scales, point: Point) -> Point:
     source = _source(run, scales, point, OPENING_BUNDLE, OVERSHOOT, 0)
     return descend(run, source, run.evaluator.weigh(point), OPENING).point
@@ -58,6 +66,8 @@ def by_sampling(
     source = _source(run, scales, point, None, 1.0, keep)
     task = run.evaluator.task
     for share in [max(RADII[0], task.blur)] * 2 if task.noise else RADII:
+        if task.noise and best is not None and (even := _evened(scales, point)) is not scales:
+            scales, source = even, _source(run, even, point, None, 1.0, keep)
         source.epsilon = _radius(run, scales, point, share)
         source.delta = _short(run, scales, 1.0 if best is None else STRICTNESS)
         verdict = descend(run, source, point, budget)

@@ -14,6 +14,7 @@ NEARBY = 1e-3
 ONE_BY_ONE = 20
 # A jump is looked for at these shares of a natural step, and must last through this many bisections.
 RADII, BISECTIONS = (1e-2, 1e-1, 1.0), 30
+BLURRED_BISECTIONS = 6  # differences find a slope once they are near enough to step across the jump
 
 STEP_FUNCTION = (
     "The model is a step function around this point: its slope is zero, yet its value jumps nearby, so a "
@@ -71,7 +72,7 @@ def is_step_function(
     draws = np.random.default_rng(SEED).standard_normal((len(RADII), point.x.size)) * distances * candidates
     for shift in (sign * radius * draw for radius, draw in zip(RADII, draws) for sign in (1, -1)):
         near, far = point, shifted(evaluator, point, shift)
-        for _ in range(BISECTIONS):
+        for _ in range(BLURRED_BISECTIONS if evaluator.task.noise else BISECTIONS):
             if far is None or abs(far.fun - near.fun) <= margin:
                 break
             if not is_level(far) or not is_level(middle := evaluator.evaluate((near.x + far.x) / 2)):

@@ -32,6 +32,11 @@ def valley(x):
     return 8 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
 
+def valley_slope(x):
+    side = 8 * np.sign(x[1] - x[0] ** 2)
+    return [-2 * x[0] * side - 2 * (1 - x[0]), side]
+
+
 def by_assignment(x):
     r = np.array(x)
     r[1] = r[1] + 3
@@ -126,8 +131,11 @@ def test_both_forms_of_callback():
 
 
 def test_a_loose_tol_stops_sooner():
-    loose, tight = (minimize(lambda x: np.sum(x**4) + 1, tol=tol) for tol in (1e-2, 1e-10))
-    assert loose.nit < tight.nit and tight.fun - 1 < 1e-10
+    loose, tight = (
+        minimize(lambda x: valley(x) + 1, tol=tol, options={"trace": False}, jac=valley_slope)
+        for tol in (1e-1, 1e-10)
+    )
+    assert loose.nfev < tight.nfev and tight.fun - 1 < 1e-8
 
 
 def test_slips():

@@ -350,6 +350,15 @@ def test_a_history_holds_real_numbers_only():
     assert type(latest["x"]) is np.ndarray
 
 
+def test_a_guard_that_raises_does_not_spoil_the_trace():
+    def cost(x):
+        if np.abs(x - 3).max() > 1.05:
+            raise ValueError("out of range")
+        return np.abs(x - 3.1).sum()
+
+    assert_allclose(minimize(cost).x, 3.1, atol=1e-9)
+
+
 def test_other_libraries_are_left_as_they_are():
     seen = []
     helper = np.frompyfunc(lambda: seen.append((vars(np)["zeros"], vars(math)["exp"])), 0, 1)
@@ -427,3 +436,41 @@ def test_a_trace_that_is_false_near_the_answer_alone_is_found_out():
 
     with pytest.warns(OptimizeWarning, match="a real call gives"):
         assert_allclose(minimize(cost, [300, 400], bounds=[(None, None)] * 2).x, [1, 0], atol=1e-4)
+
+
+def random_block(rng, depth):
+    """Lines that assign to numbers, an array, a list and a dict, under nested conditions."""
+
+    def term():
+        return rng.choice(["a", "b", "x[t]", "B[t]", "out[t]", "log['s']", "kept[0]", "1", "0"])
+
+    def value():
+        forms = ["{} + {}", "{} - 0.5 * {}", "max({}, {})", "abs({}) * {}", "({0} if {0} > {1} else -{1})"]
+        return rng.choice(forms).format(term(), term())
+
+    lines = []
+    for _ in range(rng.integers(1, 3)):
+        if depth and rng.random() < 0.7:
+            test = rng.choice(["{} > {} + 0.1", "{} <= {} - 0.2 and b < 1.1", "not -1.3 < {} - {} < 0.7"])
+            for head in [f"if {test.format(term(), term())}:", "elif x[0] > 0.3:", "else:"][
+                : rng.integers(1, 4)
+            ]:
+                lines += [head, *(" " + line for line in random_block(rng, depth - 1))]
+        else:
+            target = rng.choice(["a", "b", "out[t + 1]", "log['s']", "kept[0]"])
+            lines.append(f"{target} {rng.choice(['=', '+=', '-='])} {value()}")
+    return lines
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_programs(seed, tmp_path):
+    rng, namespace, path = np.random.default_rng(seed), {"np": np, "B": B}, tmp_path / "program.py"
+    body = "\n  ".join([*random_block(rng, 2), "if a > 1.7: continue", *random_block(rng, 1)])
+    path.write_text(
+        "def f(x):\n a, b, out, log, kept = x[0], 0.5, np.zeros(5), {'s': 0}, [x[1]]\n"
+        f" for t in range(4):\n  {body}\n return [a, b, *out, log['s'], *kept]\n"
+    )
+    exec(compile(path.read_text(), str(path), "exec"), namespace)
+    x, trace = traced(namespace["f"])
+    for x.value in rng.standard_normal((8, 4)):
+        assert_allclose(trace.expression.value, namespace["f"](x.value.copy()), rtol=1e-9, atol=1e-9)

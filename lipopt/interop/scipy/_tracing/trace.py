@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def _explained(error: Exception) -> Untraceable:
 class Trace:
     """`expression` is `fun(x, *args)`, as a vector. Raises Untraceable if there is no such formula."""
 
-    def __init__(self, fun: Callable[..., Any], x: lo.Expression, args: Any, deadline: float) -> None:
+    def __init__(self, fun: Callable[..., Any], x: lo.Variable, args: Any, deadline: float) -> None:
         session, records = Session(deadline, tables.call), state.Records(fun, args)
         token = SESSION.set(session)
         try:
@@ -49,12 +50,26 @@ class Trace:
         finally:
             SESSION.reset(token)
             records.remove_stand_ins()
-        self.jumps, self._precision = session.jumps, session.precision
+        self._x, self.jumps, self._precision = x, session.jumps, session.precision
         self._typical = np.zeros(1)
         self.latest = np.zeros(0)  # the real values at the latest answer
 
-    def check(self, traced: list[Any], real: list[np.ndarray]) -> None:
-        """Compare the formula's values with the function's. At the first point it must be finite."""
+    @cached_property
+    def _oracle(self) -> lo.Oracle | None:
+        """A long formula runs far quicker compiled."""
+        oracle = lo.compile(self.expression) if self.expression.size == 1 else None
+        return oracle if oracle is not None and oracle.size else None
+
+    def _values(self, point: np.ndarray) -> Any:
+        self._x.value = point
+        return self.expression.value if self._oracle is None else np.array([self._oracle(point)[0]])
+
+    def subgradient(self, point: np.ndarray) -> np.ndarray:
+        return np.zeros(point.size) if self._oracle is None else self._oracle(point)[1]
+
+    def check(self, points: list[np.ndarray], real: list[np.ndarray]) -> None:
+        """Compare the formula with real values. All but the first point may be off the domain."""
+        traced = list(map(self._values, points))
         if any(np.shape(values) != real[0].shape for values in traced):
             raise Untraceable("Its trace has another shape than its value.")
         ours, theirs = np.array(traced), np.array(real)
@@ -64,7 +79,7 @@ class Trace:
         allowed = max(RELATIVE, coarse) * np.abs(theirs) + max(OF_TYPICAL, coarse) * self._typical
         with np.errstate(all="ignore"):
             wrong = np.where(np.isfinite(theirs), ~(np.abs(ours - theirs) <= allowed), np.isfinite(ours))
-        wrong[1:] &= np.isfinite(ours[1:])  # the solver keeps away from there
+        wrong[1:] &= np.isfinite(ours[1:]) & np.isfinite(theirs[1:])
         for first in np.flatnonzero(wrong)[:1]:
             raise Untraceable(
                 f"Its trace gives {ours.flat[first]:.12g} where a real call gives {theirs.flat[first]:.12g}. "
