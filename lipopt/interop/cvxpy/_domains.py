@@ -53,6 +53,7 @@ class Domains:
     def __init__(self) -> None:
         self.constraints: list[lo.Constraint] = []
         self.margins: list[lo.Expression] = []  # a start is usable where all of these are positive
+        self.edges: list[lo.Expression] = []  # those that a start without values should keep well clear of
 
     def restrict(self, node: Any, args: list[Any]) -> list[Any]:
         """Record the domain of `node`, and return the arguments to apply its rule to."""
@@ -62,6 +63,11 @@ class Domains:
     def margin(self, x: Any) -> None:
         if _varies(x):
             self.margins.append(flat(x))
+
+    def edge(self, x: Any) -> None:
+        self.margin(x)
+        if _varies(x):
+            self.edges.append(flat(x))
 
     def nonneg(self, source: Any, x: Any) -> bool:
         """Require x >= 0, unless the signs in `source`, CVXPY's expression for it, already show that."""
@@ -100,7 +106,7 @@ def _base(domains: Domains, source: Any, x: lo.Expression, p: float) -> lo.Expre
         return domains.closed(source, x)
     if p < 0:
         return domains.open(source, x)
-    domains.margin(x)
+    domains.edge(x)
     domains.nonneg(source, x)
     return x
 
@@ -118,12 +124,15 @@ def _power(domains: Domains, node: Any, x: Any, p: Any) -> tuple[Any, Any]:
 
 
 def _pnorm(domains: Domains, node: Any, x: lo.Expression) -> tuple[Any]:
+    if node.p < 0:
+        domains.edge(x)
+        domains.nonneg(node.args[0], x)
     return (_base(domains, node.args[0], x, float(node.p)) if node.p < 1 else x,)
 
 
 def _geo_mean(domains: Domains, node: Any, x: lo.Expression) -> None:
     weighted = weighted_entries(node, x)
-    domains.margin(weighted)
+    domains.edge(weighted)
     domains.nonneg(node.args[0], weighted)
 
 
@@ -179,6 +188,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "atanh": lambda domains, node, x: domains.margin(1 - abs(x)),
     "tan": _tan,
     "quad_over_lin": _quotient,
-    **dict.fromkeys(("log_det", "MatrixFrac"), _definite),
+    "log_det": lambda domains, node, x: domains.edge(lo.lambda_min(x)),
+    "MatrixFrac": _definite,
     "quantum_rel_entr": _quantum_rel_entr,
 }

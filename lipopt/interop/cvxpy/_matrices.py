@@ -46,7 +46,7 @@ def mirrored(x: Any) -> lo.Expression:
 
 def least_eigenvalue(x: lo.Expression) -> lo.Expression:
     """Of the Hermitian part of a matrix, or of each in a stack."""
-    return lo.lambda_min(x) if x.ndim == 2 else lo.eigvalsh(x)[..., 0]
+    return lo.lambda_min(x) if x.ndim == 2 else lo.stack([least_eigenvalue(part) for part in x])
 
 
 def _lambda_max(x: lo.Expression) -> lo.Expression:

@@ -30,7 +30,7 @@ class Model:
         sources += [implied for each in self.unknowns for implied in implied_constraints(each.leaf)]
         self.constraints = [translate_constraint(source, translate) for source in sources]
         self._knowns = translate.knowns()
-        self._margins = domains.margins
+        self._margins, self._edges = domains.margins, lo.concatenate([[1.0], *domains.edges])
         ours = [constraint for each in self.constraints for constraint in each.ours]
         self.problem = lo.Problem(objective, ours + domains.constraints)
         # What the last solve left in each CVXPY variable, by its id.
@@ -65,12 +65,25 @@ class Model:
 
     def solve(self, **options: Any) -> lo.Result:
         """To CVXPY a variable's value is only a hint, so a start outside the domain is moved inside."""
+        if not isinstance(options.get("starts"), list):
+            self._start_off_the_edges(options.get("time_limit"))
         try:
             return self.problem.solve(**options)
         except lo.DomainError:
             if isinstance(options.get("starts"), list) or not self._move_inside(options.get("time_limit")):
                 raise
         return self.problem.solve(**options)
+
+    def _start_off_the_edges(self, time_limit: float | None) -> None:
+        """Zero, the start of a variable without a value, is often where a root or log_det has no slope."""
+        inside = self._edges.variables()
+        if not inside or any(x.value is not None for x in inside):
+            return
+        before = {x: x.value for x in self.problem.variables()}
+        if self._move_inside(time_limit) and (self._edges.value > 0).all():
+            before |= {x: x.value for x in inside}
+        for x, value in before.items():
+            x.value = value
 
     def _move_inside(self, time_limit: float | None) -> bool:
         """Push the margins of the domains up, under the linear constraints. False if there are none.
