@@ -69,7 +69,7 @@ class Differences:
         changes, strongest = (np.maximum(changes, level) / _noise.FAR, changes.max(axis=1) / _noise.FAR)
 
         def shares(scale: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(changes / scale[:, None], posinf=0.0).max(axis=0)
+            return np.nan_to_num(changes / scale[:, None], posinf=0.0).max(axis=0, initial=0.0)
 
         of_value = shares(np.maximum(np.maximum(np.abs(here), strongest), floor))
         wanted = np.where(sizes < FELT * self._usual, np.minimum(sizes * FELT / of_value, self._usual), 0.0)

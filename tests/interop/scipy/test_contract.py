@@ -254,3 +254,10 @@ def test_solves_in_threads_do_not_meet():
 
     with ThreadPoolExecutor(2) as pool:
         assert_allclose(list(pool.map(solve, range(4))), np.arange(4)[:, None] * np.ones(30), atol=1e-8)
+
+
+@BOTH_ROUTES
+def test_constraints_that_are_empty_or_constant(trace):
+    idle = [{"type": "ineq", "fun": lambda x: []}, {"type": "ineq", "fun": lambda x: 1.0}]
+    result = minimize(bowl, trace=trace, constraints=idle)
+    assert result.success and result.fun == pytest.approx(1) and list(result.multipliers) == [0]
