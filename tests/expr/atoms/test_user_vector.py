@@ -23,7 +23,8 @@ def test_values_and_subgradients():
     z = np.array([0.3, 2, -1, 1, 5])
     for oracle in (lo.compile(ours @ [1, -2, 3]), pickle.loads(pickle.dumps(lo.compile(ours @ [1, -2, 3])))):
         assert_allclose(np.append(*oracle(z)), np.append(*lo.compile(same @ [1, -2, 3])(z)))
-    assert ours.max().subdifferential(x).contains(same.max().subgradient(x))
+    largest = lo.function(residuals, x, shift, size=3).max()
+    assert largest.subdifferential(x).contains(abs(A @ x).max().subgradient(x))
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["convex, held below", "concave, held above"])
