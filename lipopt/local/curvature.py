@@ -28,6 +28,27 @@ def hessian_terms(model: LocalModel, seed: Array, last: Multipliers | None) -> l
     return [(widened(rows, model.width), finite(weights)) for rows, weights in terms if finite(weights).any()]
 
 
+def pull_of(model: LocalModel, adjoints: Array, missed: Array) -> Array:
+    """The gradient that the convex terms gain when their arguments are moved by `missed`.
+
+    For least squares, a step with it added is Levenberg and Marquardt's with geodesic acceleration
+    (Transtrum and Sethna, 2012), which follows a curved valley.
+    """
+    program, sweep, extra = model.program, model.sweep, np.zeros(missed.size)
+    for number, step in enumerate(program.steps):
+        if not step.op.curved or model.structure.linear[number] or not (moved := missed[step.arguments]).any():
+            continue
+        z, u, weight = sweep.arguments[number], sweep.tape[step.results], adjoints[step.results]
+        if (squares := step.op.curvature_terms(z, u, weight)) is not None:
+            extra[step.arguments] = sum((np.maximum(w, 0.0) * (rows @ moved)) @ rows for rows, w in squares)
+        elif len(z) == 1:
+            extra[step.arguments] = np.maximum(weight * next(iter(step.op.curvature(z, u)))[2], 0.0) * moved
+    pull, seed = np.zeros(model.width), np.zeros(sweep.outputs.size)
+    if (extra := finite(extra)).any():
+        pull[: program.n] = program.adjoints(sweep.slopes, seed, extra)[1][: program.n] * model.units
+    return pull
+
+
 def _smooth_terms(op: Columnwise, z: Array, u: Array, weight: Array, jacobian: Matrix) -> Iterator[Square]:
     if (squares := op.curvature_terms(z, u, weight)) is not None:
         yield from ((product_like(rows, jacobian), weights) for rows, weights in squares)

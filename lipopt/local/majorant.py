@@ -63,6 +63,7 @@ class Majorant(NamedTuple):
     inside: Uses  # the same for the switching values of the round kinks, by their index
     round: Array  # which epigraph variables belong to round kinks
     mixes: dict[int, Array]  # the round kinks that stand for a combination of those of their column
+    is_tight: bool  # whether f falls with no kink, so that nothing is overestimated
 
 
 def reached(start: Array, tails: Array, heads: Array) -> Array:
@@ -80,6 +81,10 @@ def reached(start: Array, tails: Array, heads: Array) -> Array:
     return found
 
 
+def _rises(weights: Matrix) -> bool:
+    return bool(entries(weights).min(initial=0.0) >= 0)
+
+
 def _negative_part(matrix: Matrix) -> Matrix:
     return np.minimum(matrix, 0) if is_dense(matrix) else with_entries(matrix, np.minimum(matrix.data, 0))
 
@@ -88,7 +93,7 @@ def _bounded(matrix: Matrix, floor: Matrix) -> Uses:
     """A bound from above on `matrix` times the rises, in terms of the epigraph variables."""
     size = np.abs(entries(matrix)).max(initial=0.0)
     for _ in range(SUBSTITUTIONS):
-        if entries(matrix).min(initial=0.0) >= 0:
+        if _rises(matrix):
             break
         falling = _negative_part(matrix)
         passed = falling @ floor
@@ -111,23 +116,23 @@ def majorant(model: LocalModel, seed: Array) -> Majorant:
     if model.nested is None:
         live = np.flatnonzero(cost[found.owner] > 0)
         rows = _plain_rows(found.owner[live], index[live], slope[live], found.gap[live], live)
-        return Majorant(
-            gradient, np.maximum(cost, 0.0), rows, NO_USES, NO_USES, is_round(model, cost.size), {}
-        )
+        rounds, is_tight = is_round(model, cost.size), _rises(cost)
+        return Majorant(gradient, np.maximum(cost, 0.0), rows, NO_USES, NO_USES, rounds, {}, is_tight)
     count, pieces, floor = model.count, found.owner.size, model.floor
-    is_convex = min(cost.min(), entries(floor).min(initial=0.0)) >= 0
+    is_convex = _rises(cost) and _rises(floor)
     monotone = np.concatenate(
         [NONE, *(r.switch.ravel() for r in model.rounds if r.kind in ("length", "entries"))]
     )
     blocks = [
         combine(model.nested, found.switch[:, None], found.slope[:, None]),
         floor,
-        *[-floor] * bool(entries(floor).min(initial=0.0) < 0),
+        *([] if _rises(floor) else [-floor]),
     ]
     uses = _bounded(stack_rows(blocks), floor)
     cost = np.append(cost, np.zeros(count)) if is_convex else _bounded_cost(cost, floor)
-    inside = NO_USES
+    inside, is_tight = NO_USES, is_convex and _rises(blocks[0])
     if monotone.size:
+        is_tight = is_tight and _rises(model.nested[monotone])
         inside = _bounded(model.nested[monotone], floor)
         inside = inside._replace(row=monotone[inside.row])
     rows = _plain_rows(
@@ -140,7 +145,7 @@ def majorant(model: LocalModel, seed: Array) -> Majorant:
     rows, uses, inside = _pruned(model, cost, rows, uses, inside)
     rows, uses = _flattened(model, cost, rows, uses, inside)
     uses, mixes = _merged(model.rounds, uses, inside)
-    return Majorant(gradient, cost, rows, uses, inside, is_round(model, cost.size), mixes)
+    return Majorant(gradient, cost, rows, uses, inside, is_round(model, cost.size), mixes, is_tight)
 
 
 def _bounded_cost(cost: Array, floor: Matrix) -> Array:

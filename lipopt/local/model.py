@@ -212,7 +212,7 @@ class LocalModel:
         return result
 
     def remainders(self, trial: Sweep) -> Array:
-        """What linearising the smooth operations missed in each switching value at `trial`."""
+        """What linearising the smooth operations missed in each row of the wiring at `trial`."""
         program, sweep, missed = self.program, self.sweep, np.zeros(trial.tape.size)
         smooth = {found.step: found.smooth for found in self.rounds if found.smooth.any()}
         for number, step in enumerate(program.steps):
@@ -220,8 +220,12 @@ class LocalModel:
                 moved = step.op.push(sweep.slopes[number], trial.arguments[number] - sweep.arguments[number])
                 own = finite(trial.tape[step.results] - sweep.tape[step.results] - moved)
                 missed[step.results] = own * smooth.get(number, 1.0)
-        rows = program.propagate(sweep.slopes, missed)[1][:, None]
-        parts = [block.switched(rows[program.steps[block.step].arguments])[:, 0] for block in self.blocks]
+        return program.propagate(sweep.slopes, missed)[1]
+
+    def to_switches(self, rows: Array) -> Array:
+        """The change of the switching values, for a change of the rows of the wiring."""
+        steps = self.program.steps
+        parts = [block.switched(rows[steps[block.step].arguments, None])[:, 0] for block in self.blocks]
         return np.concatenate([np.zeros(0), *parts])
 
 

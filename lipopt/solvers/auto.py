@@ -165,9 +165,9 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
         return Finding(False, best if attempt <= np.log10(penalty.HEAVIEST) else None)
     if best.feasible and best.merit < point.merit - margin:
         return Finding(False, best)
-    if (stationary and _is_least(run, verdict)) or (
-        evaluator.task.is_convex and verdict.status != Status.STALLED
-    ):
+    # A model can be convex by its bounds or by cancellation, and still have a tie that the QP held on one side.
+    is_whole = evaluator.task.is_convex and (not isinstance(solved, Solved) or solved.problem.majorant.is_tight)
+    if (stationary and _is_least(run, verdict)) or (is_whole and verdict.status != Status.STALLED):
         return Finding(True)
     finding, distances = Finding(False), scales.distances(point.x)
     if isinstance(solved, Solved):
@@ -218,7 +218,7 @@ def _labelled(run: Run, verdict: Verdict, scales: Scales, decided: bool) -> Verd
     evaluator, point = run.evaluator, verdict.point
     if verdict.status != Status.STATIONARY:
         return verdict
-    if evaluator.task.is_convex:
+    if evaluator.task.is_convex and decided:
         return replace(verdict, optimality="global")
     verdict = replace(verdict, optimality="directional" if decided else "clarke")
     if _is_least(run, verdict):

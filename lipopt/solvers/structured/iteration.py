@@ -171,9 +171,10 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
     multipliers, is_stationary, w = found.duals.kinks.tape[x.size + task.duals], False, found.w[: x.size]
     if state.idle or found.decrease <= JUMP * max(wanted.gain(point.fun), wanted.zero):
         wanted = stopping.tolerances(problem, exact, x, found.duals, state.scales, tol, evaluator.task)
+        unmodified = Hessian(hessian.width, None, terms) if correction and not state.opaque else None
         is_stationary = (
             point.feasible
-            and stopping.hidden_gain(problem, hessian, point, found, wanted, multipliers)
+            and stopping.hidden_gain(problem, hessian, point, found, wanted, multipliers, unmodified)
             <= wanted.gain(point.fun)
             and stopping.is_short(evaluator, problem, x, found.duals, wanted)
         )

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipopt._matrices import EPS, Array
+from lipopt.local.curvature import pull_of
 from lipopt.local.lagrangian import SHARED
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.linesearch import Direction, Step
@@ -180,14 +181,17 @@ class Structured:
         )
 
     def _corrected(self, solved: Solved, trial: Point) -> Array | None:
-        """The step again, with each kink moved by what the model missed at `trial`."""
+        """The step again, with each kink and square moved by what the model missed at `trial`."""
         model, state, found = solved.problem.model, self.state, solved.solution
-        if not model.count or trial.merit == np.inf or not (missed := model.remainders(trial.sweep)).any():
+        if trial.merit == np.inf or not (rows := model.remainders(trial.sweep)).any():
+            return None
+        missed, pull, upper = model.to_switches(rows), pull_of(model, found.duals.kinks.tape, rows), solved.problem.majorant
+        if not (missed.any() or pull.any()):
             return None
         wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)
         wanted = wanted._replace(noise=wanted.noise + state.forcing * found.decrease)
         better = solve_subproblem(
-            solved.problem,
+            solved.problem._replace(majorant=upper._replace(gradient=upper.gradient + pull)),
             self._evaluator.router,
             solved.hessian,
             state.damping,

@@ -131,12 +131,26 @@ def lagrangian_gradient(problem: Subproblem, duals: Duals) -> Array:
 
 
 def hidden_gain(
-    problem: Subproblem, hessian: Hessian, point: Point, found: Solution, wanted: Tolerances, duals: Array
+    problem: Subproblem,
+    hessian: Hessian,
+    point: Point,
+    found: Solution,
+    wanted: Tolerances,
+    duals: Array,
+    exact: Hessian | None = None,
 ) -> float:
-    """The most that the undamped model could gain. `duals` are the nonlinear constraints' multipliers."""
+    """The most that the undamped model could gain. `duals` are the nonlinear constraints' multipliers.
+
+    If `hessian` was made convex, only the `exact` one's curvature may be trusted to end the descent.
+    """
     slack = abs(found.slack - problem.seed[1:] @ point.violations) + np.abs(duals) @ point.violations
-    held = np.maximum(np.abs(found.residual) - SAFETY * wanted.tol * wanted.sizes, 0.0) @ wanted.distances
-    return float(slack + abs(found.w @ hessian.times(found.w)) / 2 + held + found.leak)
+    w, excused = found.w, SAFETY * wanted.tol * wanted.sizes
+    curvature = abs(w @ hessian.times(w))
+    held = curvature / 2 + np.maximum(np.abs(found.residual) - excused, 0.0) @ wanted.distances
+    if exact is not None and (true := w @ exact.times(w)) < curvature:
+        flat = np.maximum(np.abs(lagrangian_gradient(problem, found.duals)) - excused, 0.0) @ wanted.distances
+        held += min(flat, curvature**2 / (2 * true) if true > 0 else np.inf)
+    return float(slack + held + found.leak)
 
 
 def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, wanted: Tolerances) -> bool:
