@@ -36,7 +36,8 @@ def minimise(run: Run, start: Point) -> Verdict:
     evaluator = run.evaluator
     scales = _measured(run, start)
     verdict = _settled(run, first_state(evaluator, scales, duals=evaluator.task.duals_before), start)
-    if evaluator.task.is_convex or verdict.status != Status.STATIONARY or _is_least(run, verdict):
+    has_ended = verdict.status in (Status.STATIONARY, Status.STALLED) and verdict.point.feasible
+    if evaluator.task.is_convex or not has_ended or _is_least(run, verdict):
         return verdict
     with run.monitor.probing():
         better = _by_another_path(run, scales, start, verdict)
@@ -235,7 +236,7 @@ def _labelled(run: Run, verdict: Verdict, scales: Scales, decided: bool) -> Verd
 def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -> Point | None:
     """A better point than the verdict's, from a second descent of a nonconvex model.
 
-    A long step can throw a term off the data, so a variable that has lost its effect calls for a short path.
+    A long step can throw a term off the data, so a stall, or a variable that has lost its effect, calls for a short path.
     And Newton steps settle into the nearest set of kinks, where quasi-Newton steps overshoot them and often
     pass a shallow minimum. Under constraints, that path only takes the other branch of the start's kinks.
     """
@@ -249,10 +250,8 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     )
     if structure.entries > CHEAP or not structure.fits:
         return None
-    if (
-        verdict.flat.size
-        and not plateau.without_slope(evaluator, start, distances, margin)[verdict.flat].all()
-    ):
+    is_thrown = verdict.flat.size and not plateau.without_slope(evaluator, start, distances, margin)[verdict.flat].all()
+    if is_thrown or (verdict.status == Status.STALLED and not structure.sampled):
         paths.append((replace(state, caution=CAUTION), start))
     if structure.kinked and not structure.sampled:
         evaluator.set_penalty(penalty.first_weight(scales))

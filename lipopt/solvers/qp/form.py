@@ -44,6 +44,12 @@ class Hessian:
             result[: self.width] += (weights * (rows @ own)) @ rows
         return result
 
+    def weighted(self, share: float) -> "Hessian":
+        if share == 1:
+            return self
+        terms = [(rows, share * weights) for rows, weights in self.terms]
+        return Hessian(self.width, None if self.matrix is None else share * self.matrix, terms)
+
     @cached_property
     def diagonal(self) -> Array:
         first = np.zeros(self.width) if self.matrix is None else self.matrix.diagonal()

@@ -31,6 +31,8 @@ FIRST_DAMPING = 0.1
 EXACT_DAMPING = 1e-10
 # The most that one step changes the damping by.
 JUMP = 1e3
+# After a shortened step, that limit on its fall starts again from this factor, and grows by it.
+RECOVERY = 3.0
 # After a shortened step, the damping is at least this share of what would have given that step.
 BRAKING = 0.3
 # The forcing term: a QP is solved to at most this share of its decrease, and to the second for an exact
@@ -61,15 +63,21 @@ class State:
     frame: Frame | None = None
     tolerances: Tolerances | None = None  # those of an earlier point, which serve until the end is near
     correction: int = 0  # the last inertia correction
+    trust: float = 1.0  # the share of a Hessian made convex that the last steps bore out
     caution: float = np.inf  # the largest share of a natural step that any variable may move by
     is_held_back: bool = False  # to natural steps, until the constraints hold
-    was_cut: bool = False  # whether the last step was shortened
+    fall: float = JUMP  # the most that the next step may divide the damping by
     idle: int = 0  # searches since the last gain
     age: int = 0  # of the scales
 
     @property
     def reach(self) -> float:
         return min(self.caution, 1.0) if self.is_held_back else self.caution
+
+    @property
+    def was_cut(self) -> bool:
+        """Whether the last step was shortened."""
+        return self.fall == RECOVERY
 
 
 class Solved(NamedTuple):
@@ -158,6 +166,8 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
     exact, correction = Hessian(problem.model.width, None, terms), 0
     if not task.is_own_qp:
         exact, correction = convexified(problem, terms, last, state.damping, state.correction)
+    if correction >= EXACT:
+        exact = exact.weighted(state.trust)
     hessian = state.opaque.added_to(exact) if state.opaque else exact
     wanted = state.tolerances or stopping.tolerances(
         problem, exact, x, last, state.scales, tol, evaluator.task
@@ -192,9 +202,9 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
     )
 
 
-def next_damping(damping: float, solved: Solved, length: float, gain: float) -> float:
+def next_damping(state: State, solved: Solved, length: float, gain: float) -> float:
     """The ratio test. The damping stands for the model's error, so it is scaled by the share missed."""
-    w, decrease = solved.solution.w, solved.solution.decrease
+    damping, w, decrease = state.damping, solved.solution.w, solved.solution.decrease
     if decrease <= solved.noise and (length or not solved.size):
         return damping / JUMP  # nothing can be measured, and only the damping may be holding the step back
     if length < 1:
@@ -202,7 +212,16 @@ def next_damping(damping: float, solved: Solved, length: float, gain: float) -> 
         length, own = max(length, 1 / JUMP), w[: solved.d.size]
         return max(damping, BRAKING * (1 - length) * decrease / (own @ own)) / length
     missed = 1 - gain / (decrease - w @ solved.hessian.times(w) / 2)
-    return damping * min(max(missed if missed > 0 else min(-missed, 0.5), 2 / JUMP), 2) / (2 * length)
+    return damping * min(max(missed if missed > 0 else min(-missed, 0.5), 2 / state.fall), 2) / (2 * length)
+
+
+def next_trust(trust: float, solved: Solved, length: float, gain: float) -> float:
+    """A Hessian made convex is too stiff, so it is scaled toward the curvature that the step met."""
+    w, decrease = solved.solution.w, solved.solution.decrease
+    if not solved.is_indefinite or decrease <= solved.noise or (stiff := w @ solved.hessian.times(w) / 2) <= 0:
+        return trust
+    met = (decrease - gain) / stiff if length == 1 else 1 / max(length, 1 / JUMP)
+    return min(trust * max(met, 1 / RECOVERY), 1.0)
 
 
 def next_state(
@@ -224,7 +243,7 @@ def next_state(
     gained = gain > small
     if penalty.is_heaviest(evaluator, state.scales) and not step.point.feasible:  # only the violation counts
         gained = evaluator.violation(step.point) < (1 - solved.tolerances.tol) * evaluator.violation(origin)
-    damping = state.damping if restores else next_damping(state.damping, solved, length, gain)
+    damping = state.damping if restores else next_damping(state, solved, length, gain)
     if weight and evaluator.penalty > penalty.MARGIN * weight:  # the merit has a new scale
         damping *= evaluator.penalty / weight
     progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
@@ -239,7 +258,8 @@ def next_state(
         tolerances=None if evaluator.task.is_own_qp else solved.tolerances,
         correction=solved.correction,
         is_held_back=state.is_held_back and not step.point.feasible,
-        was_cut=length < 1,
+        trust=next_trust(state.trust, solved, length, gain),
+        fall=RECOVERY if length < 1 else min(RECOVERY * state.fall, JUMP),
         idle=0 if restores or gained or evaluator.penalty > weight else state.idle + 1,
         age=state.age + 1,
     )
