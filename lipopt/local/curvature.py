@@ -36,7 +36,11 @@ def pull_of(model: LocalModel, adjoints: Array, missed: Array) -> Array:
     """
     program, sweep, extra = model.program, model.sweep, np.zeros(missed.size)
     for number, step in enumerate(program.steps):
-        if not step.op.curved or model.structure.linear[number] or not (moved := missed[step.arguments]).any():
+        if (
+            not step.op.curved
+            or model.structure.linear[number]
+            or not (moved := missed[step.arguments]).any()
+        ):
             continue
         z, u, weight = sweep.arguments[number], sweep.tape[step.results], adjoints[step.results]
         if (squares := step.op.curvature_terms(z, u, weight)) is not None:

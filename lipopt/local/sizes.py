@@ -8,6 +8,7 @@ import numpy as np
 
 from lipopt._matrices import EPS, Array, finite
 from lipopt.expr.compiler.program import Program, Sweep
+from lipopt.expr.ops.kinks import Hinge
 from lipopt.expr.ops.products import LeftProduct
 from lipopt.local.structure import has_kinks
 
@@ -85,6 +86,10 @@ def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: 
     for number, step in enumerate(program.steps):
         if not isinstance(step.op, LeftProduct):
             slopes[number] = finite(slopes[number])
+        if with_values and isinstance(
+            step.op, Hinge
+        ):  # at a tie, a value of rounding may have the flat slope
+            slopes[number] = np.maximum(slopes[number], sweep.tape[step.results] != 0)
         if with_values or is_deep:
             source[step.results] += finite(
                 step.op.push(slopes[number], terms[step.arguments].reshape(step.shape))

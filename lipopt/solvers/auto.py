@@ -166,8 +166,11 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
         return Finding(False, best if attempt <= np.log10(penalty.HEAVIEST) else None)
     if best.feasible and best.merit < point.merit - margin:
         return Finding(False, best)
-    # A model can be convex by its bounds or by cancellation, and still have a tie that the QP held on one side.
-    is_whole = evaluator.task.is_convex and (not isinstance(solved, Solved) or solved.problem.majorant.is_tight)
+    # A model can be convex by its bounds or by cancellation, and still have a tie that the QP held on one
+    # side.
+    is_whole = evaluator.task.is_convex and (
+        not isinstance(solved, Solved) or solved.problem.majorant.is_tight
+    )
     if (stationary and _is_least(run, verdict)) or (is_whole and verdict.status != Status.STALLED):
         return Finding(True)
     finding, distances = Finding(False), scales.distances(point.x)
@@ -236,9 +239,10 @@ def _labelled(run: Run, verdict: Verdict, scales: Scales, decided: bool) -> Verd
 def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -> Point | None:
     """A better point than the verdict's, from a second descent of a nonconvex model.
 
-    A long step can throw a term off the data, so a stall, or a variable that has lost its effect, calls for a short path.
-    And Newton steps settle into the nearest set of kinks, where quasi-Newton steps overshoot them and often
-    pass a shallow minimum. Under constraints, that path only takes the other branch of the start's kinks.
+    A long step can throw a term off the data, so a stall, or a variable that has lost its effect, calls for a
+    short path. And Newton steps settle into the nearest set of kinks, where quasi-Newton steps overshoot them
+    and often pass a shallow minimum. Under constraints, that path only takes the other branch of the start's
+    kinks.
     """
     evaluator, structure, margin = run.evaluator, structure_of(run.evaluator.program), _margin(run, verdict)
     if start.feasible and not _is_better(run, verdict.point, start, margin):
@@ -250,7 +254,10 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     )
     if structure.entries > CHEAP or not structure.fits:
         return None
-    is_thrown = verdict.flat.size and not plateau.without_slope(evaluator, start, distances, margin)[verdict.flat].all()
+    is_thrown = (
+        verdict.flat.size
+        and not plateau.without_slope(evaluator, start, distances, margin)[verdict.flat].all()
+    )
     if is_thrown or (verdict.status == Status.STALLED and not structure.sampled):
         paths.append((replace(state, caution=CAUTION), start))
     if structure.kinked and not structure.sampled:

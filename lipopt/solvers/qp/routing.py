@@ -28,6 +28,8 @@ INTERIOR_ITERATIONS, ENTRY_SECONDS, ROW_SECONDS = 15, 2e-8, 3e-7
 ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, STEP_PRODUCTS = 15, 80, 5e-4, 100
 # No factorisation is begun that would take longer than this, since it would hardly fit in memory.
 MAX_FACTOR_SECONDS = 30.0
+# A library that cannot be stopped for this long runs in a process of its own.
+UNSTOPPABLE = 1.0
 # OSQP is competitive where an error of this share of the decrease will do, and there are this many rows.
 ROUGH, OSQP_ROWS = 1e-3, 200
 # After each failure OSQP sits out this many times more QPs, so that one kind of failure is paid for rarely.
@@ -122,7 +124,7 @@ class Router:
                 and _interior_seconds(qp, factor) <= budget
                 and factor <= MAX_FACTOR_SECONDS
             ):
-                conic, enough = to_conic(qp), min(budget / INTERIOR_ITERATIONS / 4, LONGEST) * SPARSE_RATE
+                conic, enough = to_conic(qp), min(budget, UNSTOPPABLE) / INTERIOR_ITERATIONS / 4 * SPARSE_RATE
                 size, (i, j, _), (rows, columns, _) = conic.linear.size, conic.hessian, conic.rows
                 operations = factor_operations(
                     np.append(i, size + rows), np.append(j, columns), size + conic.limit.size, enough
@@ -144,7 +146,7 @@ class Router:
 
     def _by_interior_point(self, qp: QP, conic: Conic, factor: float) -> Iterator[Attempt]:
         def runner(unstoppable: float) -> libraries.Run:
-            run = interior.solve_apart if unstoppable > LONGEST / 2 else interior.solve
+            run = interior.solve_apart if unstoppable > UNSTOPPABLE else interior.solve
             return lambda problem: run(problem, self._seconds_left)
 
         seconds = _interior_seconds(qp, factor)

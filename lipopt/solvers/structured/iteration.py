@@ -218,7 +218,11 @@ def next_damping(state: State, solved: Solved, length: float, gain: float) -> fl
 def next_trust(trust: float, solved: Solved, length: float, gain: float) -> float:
     """A Hessian made convex is too stiff, so it is scaled toward the curvature that the step met."""
     w, decrease = solved.solution.w, solved.solution.decrease
-    if not solved.is_indefinite or decrease <= solved.noise or (stiff := w @ solved.hessian.times(w) / 2) <= 0:
+    if (
+        not solved.is_indefinite
+        or decrease <= solved.noise
+        or (stiff := w @ solved.hessian.times(w) / 2) <= 0
+    ):
         return trust
     met = (decrease - gain) / stiff if length == 1 else 1 / max(length, 1 / JUMP)
     return min(trust * max(met, 1 / RECOVERY), 1.0)
@@ -244,13 +248,16 @@ def next_state(
     if penalty.is_heaviest(evaluator, state.scales) and not step.point.feasible:  # only the violation counts
         gained = evaluator.violation(step.point) < (1 - solved.tolerances.tol) * evaluator.violation(origin)
     damping = state.damping if restores else next_damping(state, solved, length, gain)
+    radius = max(length, 1 / JUMP) * solved.size or state.radius / JUMP
     if weight and evaluator.penalty > penalty.MARGIN * weight:  # the merit has a new scale
         damping *= evaluator.penalty / weight
+    if evaluator.penalty > weight and gain <= small:  # so the last step says nothing of the next
+        radius = max(radius, state.radius)
     progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
     return replace(
         state,
         damping=max(damping, EPS**10 * state.scales.slope),
-        radius=max(length, 1 / JUMP) * solved.size or state.radius / JUMP,
+        radius=radius,
         forcing=FINEST if evaluator.task.is_own_qp or not progress > FINEST else min(progress, ROUGHEST),
         duals=solved.solution.duals,
         opaque=opaque,

@@ -94,7 +94,8 @@ class Structured:
         evaluator, multipliers = self._evaluator, solved.multipliers
         if not (solved.point.feasible and solved.gains and solved.is_saturated):
             return False
-        return penalty.make_heavier(evaluator, self.state.scales, multipliers)
+        is_held = np.count_nonzero(solved.problem.hard) == multipliers.size  # then no weight changes the step
+        return penalty.make_heavier(evaluator, self.state.scales, multipliers) and not is_held
 
     def _runs_away(self, solved: Solved) -> bool:
         """Whether a huge step leaves the constraints broken. Far out they would only seem to hold."""
@@ -130,6 +131,8 @@ class Structured:
             small = solved.small if is_near else solved.noise
             if abs(point.fun) <= solved.tolerances.zero:  # more digits are taken while they come at once
                 small = max(solved.noise, abs(point.fun) / 2)
+            if solved.is_indefinite and not self.state.idle:  # just off a valley's floor, its slope is hidden
+                small = 0.0
             if trial.merit < point.merit - small:
                 return self._along(solved, Step(1.0, trial))
             point = trial if is_near and trial.merit <= point.merit else point
@@ -140,8 +143,14 @@ class Structured:
         solved, evaluator = self.solved, self._evaluator
         if solved is None or point.feasible or evaluator.is_far(point):
             return Verdict(Status.STALLED, point, evidence=solved)
-        is_stuck = solved.solution.decrease <= np.sqrt(self._tol) * abs(solved.point.merit - solved.point.fun)
-        is_infeasible = is_stuck and solved.is_saturated
+        found, weighted = solved.solution, abs(solved.point.merit - solved.point.fun)
+        unsolved = (
+            np.maximum(np.abs(found.residual) - solved.tolerances.excused, 0.0) @ solved.tolerances.distances
+        )
+        is_stuck = found.decrease <= np.sqrt(self._tol) * weighted
+        is_infeasible = (
+            is_stuck and solved.is_saturated and (unsolved < weighted or not evaluator.task.is_convex)
+        )
         return self._verdict(Status.INFEASIBLE if is_infeasible else Status.STALLED, point, solved)
 
     def _verdict(self, status: Status, point: Point, solved: Solved) -> Verdict:
@@ -185,7 +194,11 @@ class Structured:
         model, state, found = solved.problem.model, self.state, solved.solution
         if trial.merit == np.inf or not (rows := model.remainders(trial.sweep)).any():
             return None
-        missed, pull, upper = model.to_switches(rows), pull_of(model, found.duals.kinks.tape, rows), solved.problem.majorant
+        missed, pull, upper = (
+            model.to_switches(rows),
+            pull_of(model, found.duals.kinks.tape, rows),
+            solved.problem.majorant,
+        )
         if not (missed.any() or pull.any()):
             return None
         wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)

@@ -27,6 +27,8 @@ ROUNDINGS = 4
 ZERO = 1e-5, 1e-2
 # v is short at sqrt(tol) times this share of its terms. Near a smooth minimum f is right to |v|².
 SHORT = 0.01
+# Without multipliers, v is exact but for rounding, which is within this share of its terms.
+CANCELLED = 100 * EPS
 # The constraints' terms count up to this many times the objective's steepest.
 LARGEST_MULTIPLIER = 1e3
 
@@ -38,6 +40,7 @@ class Tolerances(NamedTuple):
     noise: float  # the rounding in the merit
     zero: float  # values below this count as zero
     sizes: Array  # of the terms in each entry of v
+    excused: Array  # the part of each entry that is put down to the error of the QP's multipliers
     distances: Array  # how far each variable might move
     reference: Array  # what each entry of v is measured against
     # At a smooth minimum the terms vanish with v, so they may count as what they are a little way off. This
@@ -61,7 +64,7 @@ class Tolerances(NamedTuple):
             relative,
             noise,
             self.zero / 2,
-            relative * self.sizes,
+            self.excused / 2,
             self.distances,
             self.short() / 2,
         )
@@ -94,7 +97,7 @@ def tolerances(
     sizes, distances = sizes * units, scales.distances(x) / units
     if last is not None and not limits.free:
         sizes = sizes + np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
-    terms = sizes
+    terms, is_smooth = sizes, limits.free and not (model.count or model.structure.sampled or task.is_convex)
     if model.count or not limits.free:
         steepest = sensitivity(model.program, model.sweep, np.eye(1, problem.seed.size)[0]) * units
         # Degenerate multipliers can be of any size and cancel, and then they must excuse nothing.
@@ -116,6 +119,7 @@ def tolerances(
         noise + max(EPS, task.noise) * variation,
         zero,
         sizes,
+        sizes * (CANCELLED if is_smooth else SAFETY * tol),
         distances,
         reference,
         forecast,
@@ -144,7 +148,7 @@ def hidden_gain(
     If `hessian` was made convex, only the `exact` one's curvature may be trusted to end the descent.
     """
     slack = abs(found.slack - problem.seed[1:] @ point.violations) + np.abs(duals) @ point.violations
-    w, excused = found.w, SAFETY * wanted.tol * wanted.sizes
+    w, excused = found.w, wanted.excused
     curvature = abs(w @ hessian.times(w))
     held = curvature / 2 + np.maximum(np.abs(found.residual) - excused, 0.0) @ wanted.distances
     if exact is not None and (true := w @ exact.times(w)) < curvature:

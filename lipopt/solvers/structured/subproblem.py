@@ -18,6 +18,9 @@ from lipopt.solvers.structured.working_set import Speeds, speeds_of, working_set
 # Pieces and bounds within this many expected steps are kept. For an exact solve nearly all are.
 REACH, WIDE_REACH = 30.0, 1e6
 ROUNDS = 8
+# A QP that is left with this share of its largest slope, after a step of the second share of a natural one,
+# was scaled for too short a step.
+UNSOLVED, ROUGHLY_ZERO = 0.1, 1e-6
 # A recursion with this many kinks for each variable is crowded.
 CROWDED = 20
 
@@ -106,6 +109,13 @@ def solve_subproblem(
         size = float(np.abs(w[: model.program.n]).max())
         if _may_have_crossed(problem, w, upper.rows.gap, np.flatnonzero(~near & problem.heeded), reach):
             needed = REACH * max(reach, size)
+        elif (
+            rescalable
+            and not answer.will_do
+            and size < ROUGHLY_ZERO * accuracy.distances.max()
+            and np.abs(answer.residual).max() > UNSOLVED
+        ):
+            size = MISSCALED * form.radius  # whatever should stop the step lies out of reach
         elif (
             answer.will_do or not (rescalable and is_misscaled(answer)) or size <= form.radius <= form.finest
         ):
