@@ -102,7 +102,5 @@ def test_duals_of_cones_with_constant_or_single_arguments(size):
 
 @pytest.mark.parametrize("name", problems())
 def test_cvxpys_standard_problems(name):
-    if name == "sdp_1_max":
-        pytest.xfail("the optimum is reached in one step, but the next direction QP does not end")
     (row,) = measure(name, 60.0)
     assert row["right"], row
