@@ -3,12 +3,12 @@
 One of matrices returns its value and its gradients. Outside its domain the value is NaN.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from lipopt._pickling import Portable
 from lipopt.expr.ops.smooth import RULES
 
 Array = np.ndarray
@@ -79,13 +79,19 @@ BY_OLD_NAME = {
 }
 
 
-def old_derivative(name: str, order: int, z: Array) -> Array:
-    value, first, second = RULES[name]
-    return (first, second)[order - 1](z, value(z)) if order else value(z)
+class OldElementwise(Portable):
+    """One of the language's smooth functions, or its derivative of this order."""
+
+    def __init__(self, name: str, order: int) -> None:
+        self.name, self.order = name, order
+
+    def __call__(self, z: Array) -> Array:
+        value, *derivatives = RULES[self.name]
+        return derivatives[self.order - 1](z, value(z)) if self.order else value(z)
 
 
 ENTRYWISE = {
-    old + suffix: partial(old_derivative, name, order)
+    old + suffix: OldElementwise(name, order)
     for old, name in {
         "_x_log_x": "xlogx",
         "_asinh": "arcsinh",
