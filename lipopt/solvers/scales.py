@@ -6,6 +6,7 @@ import numpy as np
 
 from lipopt._matrices import Array, middle, reciprocal
 from lipopt.expr.compiler.program import Sweep
+from lipopt.expr.ops.round import Spectral
 from lipopt.local.sizes import output_sizes, sensitivity
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import BALANCING_PASSES
@@ -76,9 +77,10 @@ def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
         for row in rows:
             total, count = total + row * np.count_nonzero(row) / (row @ units or 1.0), count + (row > 0)
         units = _centred(reciprocal(total / np.maximum(count, 1)))
-    return np.where(
-        np.abs(np.log(units)) > np.log(SAME_IF_CONVEX if task.is_own_qp else SAME_UNITS), units, 1.0
-    )
+    same = SAME_IF_CONVEX if task.is_own_qp else SAME_UNITS
+    if task.is_convex and any(isinstance(step.op, Spectral) for step in task.program.steps):
+        same = SAME_IF_CONVEX**2  # scaling a matrix's entries apart spoils the projection on its spectrum
+    return np.where(np.abs(np.log(units)) > np.log(same), units, 1.0)
 
 
 def measure(

@@ -42,13 +42,13 @@ class Conic(NamedTuple):
         return self.signs * duals[self.places]
 
 
-def _split_hessian(qp: QP) -> tuple[list[Entries], list[tuple[Matrix, Array]]]:
+def _split_hessian(qp: QP, longest: int) -> tuple[list[Entries], list[tuple[Matrix, Array]]]:
     """The parts that can be formed, and the terms of the long rows."""
     hessian, long = qp.hessian, []
     formed = [] if hessian.matrix is None else [hessian.matrix]
     for rows, weights in hessian.terms:
         counts = np.full(weights.size, rows.shape[1]) if is_dense(rows) else nonzeros_by_row(rows)
-        is_long = (counts > LONG_ROW) & (weights != 0)
+        is_long = (counts > longest) & (weights != 0)
         if 0 < is_long.sum() < hessian.width:
             long.append((rows[np.flatnonzero(is_long)], qp.scale * weights[is_long]))
             rows, weights = rows[np.flatnonzero(~is_long)], weights[~is_long]
@@ -57,8 +57,8 @@ def _split_hessian(qp: QP) -> tuple[list[Entries], list[tuple[Matrix, Array]]]:
     return [(i[i <= j], j[i <= j], qp.scale * values[i <= j]) for i, j, values in parts], long
 
 
-def to_conic(qp: QP) -> Conic:
-    n, count, (upper, long) = qp.linear.size, qp.center.size, _split_hessian(qp)
+def to_conic(qp: QP, longest: int = LONG_ROW) -> Conic:
+    n, count, (upper, long) = qp.linear.size, qp.center.size, _split_hessian(qp, longest)
     box = qp.sets[0] if qp.sets and isinstance(qp.sets[0], Box) else Box(np.zeros(0), 0, 0)
     equal = slice(box.size - box.equalities, box.size)
     equalities = box.equalities + sum(weights.size for _, weights in long)

@@ -25,7 +25,9 @@ REDUCTION, MAX_STEPS = 0.1, 50
 GROWTH, SHRINK, MOST_GROWTH = 16.0, 0.5, 6.0
 # Rounds without a better answer, after which rounding is taken to have won.
 PATIENCE, MAX_ROUNDS = 12, 150
-SEARCHES = 30
+ROUNDING = 1e-13
+# A search along a Newton step ends when at most this share of its slope is left, or after so many trials.
+SLOPE_LEFT, SEARCHES = 0.5, 30
 
 
 class _Trial(NamedTuple):
@@ -66,14 +68,14 @@ class _Round(NamedTuple):
                 start.w + t * p, start.shifted + t * self.weight * along, start.boxed + t * self.weight * p
             )
             found = slope + t * curvature + along @ (trial.y - start.y) + p @ (trial.bounds - start.bounds)
-            if found <= -1e-3 * slope and (t == 1 or found >= REDUCTION * slope):
-                break
+            if found <= -1e-3 * slope and (t == 1 or found >= SLOPE_LEFT * slope):
+                return t, trial
             # The end that stays has its slope halved (the Illinois rule), or it could stay for ever.
             low, high = (
                 ((t, found), (high[0], high[1] / 2)) if found < 0 else ((low[0], low[1] / 2), (t, found))
             )
             t = low[0] + (high[0] - low[0]) * max(low[1] / (low[1] - high[1]), 1e-3)
-        return t, trial
+        return 0.0, trial
 
 
 def _minimised(
@@ -101,6 +103,8 @@ def _minimised(
             break
         turn = qp.curvature(p)
         t, trial = each.search(trial, p, slope, float(p @ turn + each.proximal * (p @ p)))
+        if not t:  # rounding hides the slope
+            return trial, steps + 1
         bent, steps = bent + t * turn, steps + 1
         last = size if t == 1 and size <= REDUCTION * first else np.inf  # then only rounding stops the fall
     return trial, steps
@@ -125,7 +129,9 @@ def solve_by_newton(
             (answer, 0) if best is None or answer.error < best.error or is_long else (best, stale + 1)
         )
         is_spent = weight >= HEAVIEST * stiffness / 10 and best.will_do
-        if best.error <= 1 or stale >= (1 if is_spent else PATIENCE) or is_long or budget <= 0:
+        # Rounding grows with σ and with the step, so the last digits come more cheaply at the next point.
+        is_done = best.error <= 1 or (best.will_do and best.gap <= ROUNDING * best.decrease)
+        if is_done or stale >= (1 if is_spent else PATIENCE) or is_long or budget <= 0:
             break
         weight = min(weight * min(max(GROWTH / max(steps, 1), SHRINK), MOST_GROWTH), HEAVIEST * stiffness)
     assert best is not None

@@ -30,6 +30,7 @@ ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, STEP_PRODUCTS = 15, 80, 5e-4, 100
 MAX_FACTOR_SECONDS = 30.0
 # A library that cannot be stopped for this long runs in a process of its own.
 UNSTOPPABLE = 1.0
+SHORT_ROW = 6  # entries
 # OSQP is competitive where an error of this share of the decrease will do, and there are this many rows.
 ROUGH, OSQP_ROWS = 1e-3, 200
 # After each failure OSQP sits out this many times more QPs, so that one kind of failure is paid for rarely.
@@ -112,28 +113,20 @@ class Router:
 
     def _analysed(self, qp: QP, budget: float) -> tuple[Conic | None, float]:
         """The standard form and the seconds of its factorisation, unless a solve would cost over `budget`."""
-        n, numbers, conic = qp.linear.size, _numbers(qp), None
-        if any(isinstance(each, Ordered) for each in qp.sets) or _interior_seconds(qp, 0.0) > budget:
+
+        def is_affordable(factor: float) -> bool:
+            return factor <= MAX_FACTOR_SECONDS and _interior_seconds(qp, factor) <= budget
+
+        n, numbers = qp.linear.size, _numbers(qp)
+        if any(isinstance(each, Ordered) for each in qp.sets) or not is_affordable(0.0):
             return None, np.inf
         if (factor := n * (numbers + n**2 / 3) / SPARSE_RATE) > STEP_SECONDS:  # which bounds it from above
             factor = sum(_least_operations(rows) for rows in _matrices(qp)) / SPARSE_RATE
-            is_known = self._factored[0] / 2 <= numbers <= 2 * self._factored[0]
-            if (
-                n > LONG_ROW
-                and not is_known
-                and _interior_seconds(qp, factor) <= budget
-                and factor <= MAX_FACTOR_SECONDS
-            ):
-                conic, enough = to_conic(qp), min(budget, UNSTOPPABLE) / INTERIOR_ITERATIONS / 4 * SPARSE_RATE
-                size, (i, j, _), (rows, columns, _) = conic.linear.size, conic.hessian, conic.rows
-                operations = factor_operations(
-                    np.append(i, size + rows), np.append(j, columns), size + conic.limit.size, enough
-                )
-                self._factored, is_known = (numbers, operations / SPARSE_RATE), True
-            factor = max(factor, self._factored[1] if is_known and n > LONG_ROW else 0.0)
-        if factor > MAX_FACTOR_SECONDS or _interior_seconds(qp, factor) > budget:
-            return None, np.inf
-        return conic or to_conic(qp), factor
+            if n > LONG_ROW and is_affordable(factor):
+                if not self._factored[0] / 2 <= numbers <= 2 * self._factored[0]:
+                    self._factored = numbers, _factor_seconds(qp, min(budget, UNSTOPPABLE) / INTERIOR_ITERATIONS / 4)
+                factor = max(factor, self._factored[1])
+        return (to_conic(qp), factor) if is_affordable(factor) else (None, np.inf)
 
     def _by_osqp(self, qp: QP, conic: Conic, y: Array) -> Iterator[Attempt]:
         if self._rest:
@@ -170,6 +163,14 @@ def _judged(qp: QP, conic: Conic, found: libraries.Found) -> Answer:
             error=np.inf, will_do=False
         )
     return qp.judged(found[0][: qp.linear.size], qp.project(conic.multipliers(found[1])))
+
+
+def _factor_seconds(qp: QP, enough: float) -> float:
+    """From the pattern of the KKT matrix. Only short rows are squared, so that the estimate stays cheap."""
+    conic = to_conic(qp, SHORT_ROW)
+    size, (i, j, _), (rows, columns, _) = conic.linear.size, conic.hessian, conic.rows
+    ends = np.append(i, size + rows), np.append(j, columns)
+    return factor_operations(*ends, size + conic.limit.size, enough * SPARSE_RATE) / SPARSE_RATE
 
 
 def _least_operations(rows: Matrix) -> float:

@@ -28,7 +28,7 @@ from lipopt.solvers.qp.sets import Derivative
 
 # Conjugate gradients stop at this share of the residual. They are not tried with fewer iterations than the
 # second figure to spend, and never get more than the third.
-CG_REDUCTION, FEWEST, MOST = 0.03, 20, 500
+CG_REDUCTION, FEWEST, MOST = 0.05, 20, 500
 
 Term = tuple[Matrix, Array]
 Operator = tuple[Matrix, Callable[[Array], Array], Array]
