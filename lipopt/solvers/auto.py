@@ -164,6 +164,8 @@ def _check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
         # The penalty was too light to hold the run near the constraints.
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN ** (attempt + 1))
         return Finding(False, best if attempt <= np.log10(penalty.HEAVIEST) else None)
+    if not point.feasible and (nearer := escape.toward_feasibility(evaluator, point)) is not None:
+        return Finding(False, nearer)
     if best.feasible and best.merit < point.merit - margin:
         return Finding(False, best)
     # A model can be convex by its bounds or by cancellation, and still have a tie that the QP held on one

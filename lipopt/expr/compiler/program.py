@@ -18,6 +18,7 @@ from lipopt.expr.compiler.wiring import Step, Sweep, Wiring
 from lipopt.expr.node import ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.linear import MatrixProduct
+from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 
 __all__ = ["NUDGE", "UNIT", "Program", "Step", "Sweep"]
@@ -29,6 +30,15 @@ TIE_SCREEN = 1e-13
 NUDGE = 1e-11
 TANGENT_SEED = 2019
 UNIT = np.ones(1)  # the seed of a reverse sweep from a single output
+
+
+def _slopes_inside(op: Columnwise, z: Array, slopes: Array) -> Array:
+    """`slopes`, with each infinite one taken just inside the domain. Zero would hide a steep descent."""
+    for sign in (1, -1):
+        near = op.evaluate(z + sign * NUDGE * np.where(z == 0, 1.0, np.abs(z)), 0.0)[1]
+        if np.shape(near) == slopes.shape:
+            slopes = np.where(~np.isfinite(slopes) & np.isfinite(near), near, slopes)
+    return np.nan_to_num(slopes, posinf=1 / NUDGE, neginf=-1 / NUDGE)
 
 
 def _pushed(step: Step, slopes: Array, changes: Array) -> Array:
@@ -165,6 +175,7 @@ class Program:
 
         A slope that is NaN belongs to a branch not taken, and becomes zero. Where one is infinite although
         the value is finite, all slopes come from a point just along the tangent, which gives their limit.
+        If both sides of the tangent leave the domain, each operation is moved into its own.
         """
         slopes = [
             slope if isinstance(s.op, LeftProduct) else finite(slope)
@@ -181,6 +192,8 @@ class Program:
                 near = self.forward(np.clip(x + sign * shift, self.lower, self.upper))
                 if np.isfinite(near.outputs).all():
                     return sweep._replace(slopes=[finite(slope) for slope in near.slopes])
+            for n in changed:
+                slopes[n] = _slopes_inside(self.steps[n].op, sweep.arguments[n], sweep.slopes[n])
         return sweep._replace(slopes=slopes)
 
     def adjoints(

@@ -68,6 +68,17 @@ def along_ray(evaluator: Evaluator, base: Point, far: Point) -> None:
         evaluator.evaluate(np.where(has_moved, far.x, rest))
 
 
+def toward_feasibility(evaluator: Evaluator, point: Point) -> Point | None:
+    """Newton's step for a violation of zero, if that halves it. No natural step limits its length."""
+    polyhedron, violation = evaluator.task.polyhedron, evaluator.violation(point)
+    gradient = evaluator.program.gradient(point.sweep, np.append(0.0, evaluator.row_scales))
+    d = -gradient * np.where(gradient > 0, point.x > polyhedron.lower, point.x < polyhedron.upper)
+    if not np.isfinite(shift := d * (violation / (d @ d))).all():
+        return None
+    moved = shifted(evaluator, point, shift)
+    return moved if moved is not None and evaluator.violation(moved) < violation / 2 else None
+
+
 def shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
     """`point` moved, and put back on the linear constraints. None if that gives no usable point."""
     x = evaluator.task.polyhedron.project(point.x + shift, evaluator.natural_step, evaluator.router)
