@@ -158,6 +158,8 @@ class Evaluator:
             self._far_value = FAR_VALUE * max(1.0, abs(point.fun))
         elif self.rank(point) >= self.rank(self.best):
             return
+        elif not self.best.feasible and point.fun > self.best.fun:  # the constraints led here, not a descent
+            self._far_point = max(self._far_point, math.sqrt(FAR_POINT) * np.abs(point.x).max())
         self.best = point
         if point.feasible and self.is_far(point):
             raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)

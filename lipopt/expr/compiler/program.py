@@ -18,7 +18,6 @@ from lipopt.expr.compiler.wiring import Step, Sweep, Wiring
 from lipopt.expr.node import ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.linear import MatrixProduct
-from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.products import Accumulate, LeftProduct
 
 __all__ = ["NUDGE", "UNIT", "Program", "Step", "Sweep"]

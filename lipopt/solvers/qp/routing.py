@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, compressed, entries, is_dense, nonzeros_by_row
+from lipopt._matrices import TINY, Array, Matrix, compressed, entries, is_dense, nonzeros_by_row
 from lipopt.solvers.qp import interior, libraries
 from lipopt.solvers.qp.conic import LONG_ROW, Conic, to_conic
 from lipopt.solvers.qp.costs import DENSE_RATE, LONGEST, PRODUCT_RATE, SPARSE_RATE, factor_operations
@@ -25,16 +25,18 @@ from lipopt.solvers.qp.spectral import Ordered
 INTERIOR_ITERATIONS, ENTRY_SECONDS, ROW_SECONDS = 15, 2e-8, 3e-7
 # Likewise for the Newton method: its steps to a rough answer and to an exact one, their overhead, and the
 # products in a step that cannot factor.
-ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, STEP_PRODUCTS = 15, 80, 5e-4, 100
+ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, STEP_PRODUCTS = 15, 40, 5e-4, 100
 # No factorisation is begun that would take longer than this, since it would hardly fit in memory.
 MAX_FACTOR_SECONDS = 30.0
 # A library that cannot be stopped for this long runs in a process of its own.
 UNSTOPPABLE = 1.0
 SHORT_ROW = 6  # entries
 # OSQP is competitive where an error of this share of the decrease will do, and there are this many rows.
-ROUGH, OSQP_ROWS = 1e-3, 200
+ROUGH, OSQP_ROWS = 1e-3, 900
 # After each failure OSQP sits out this many times more QPs, so that one kind of failure is paid for rarely.
 BACKOFF = 3
+# An interior-point method that has converged leaves a gap and a residual below this.
+CONVERGED = 1e-9
 # An answer of a size outside this factor of 1 shows that the QP was badly scaled.
 MISSCALED = 1e3
 
@@ -107,24 +109,30 @@ class Router:
             yield from self._by_osqp(qp, conic, best().y)
         attempts = self._by_interior_point(qp, conic, factor)
         yield next(attempts)
-        budget = EXACT_STEPS * STEP_SECONDS + 2 * _interior_seconds(qp, factor)
+        if max(best().gap, np.abs(best().residual).max()) > CONVERGED:  # too far off to be worth polishing
+            yield from attempts
+        budget = 2 * EXACT_STEPS * STEP_SECONDS + 2 * _interior_seconds(qp, factor)
         yield "newton", solve_by_newton(qp, best(), self._seconds_left, longest, budget / step)
         yield from attempts
 
     def _analysed(self, qp: QP, budget: float) -> tuple[Conic | None, float]:
         """The standard form and the seconds of its factorisation, unless a solve would cost over `budget`."""
 
-        def is_affordable(factor: float) -> bool:
-            return factor <= MAX_FACTOR_SECONDS and _interior_seconds(qp, factor) <= budget
+        n, numbers, others = qp.linear.size, _nonzeros(qp), _interior_seconds(qp, 0.0)
 
-        n, numbers = qp.linear.size, _numbers(qp)
+        def is_affordable(factor: float) -> bool:
+            return factor <= MAX_FACTOR_SECONDS and others + INTERIOR_ITERATIONS * factor <= budget
+
         if any(isinstance(each, Ordered) for each in qp.sets) or not is_affordable(0.0):
             return None, np.inf
         if (factor := n * (numbers + n**2 / 3) / SPARSE_RATE) > STEP_SECONDS:  # which bounds it from above
             factor = sum(_least_operations(rows) for rows in _matrices(qp)) / SPARSE_RATE
             if n > LONG_ROW and is_affordable(factor):
                 if not self._factored[0] / 2 <= numbers <= 2 * self._factored[0]:
-                    self._factored = numbers, _factor_seconds(qp, min(budget, UNSTOPPABLE) / INTERIOR_ITERATIONS / 4)
+                    self._factored = (
+                        numbers,
+                        _factor_seconds(qp, min(budget, UNSTOPPABLE) / INTERIOR_ITERATIONS / 4),
+                    )
                 factor = max(factor, self._factored[1])
         return (to_conic(qp), factor) if is_affordable(factor) else (None, np.inf)
 
@@ -193,8 +201,16 @@ def _numbers(qp: QP) -> int:
     return qp.linear.size + sum(entries(rows).size for rows in _matrices(qp))
 
 
+def _nonzeros(qp: QP) -> int:
+    """Small matrices are kept dense even if they are mostly zeros, which a library would not see."""
+    sizes = (entries(rows) for rows in _matrices(qp))
+    return qp.linear.size + sum(
+        each.size if each.size > 10 * TINY else np.count_nonzero(each) for each in sizes
+    )
+
+
 def _interior_seconds(qp: QP, factor: float) -> float:
-    return INTERIOR_ITERATIONS * (factor + ENTRY_SECONDS * _numbers(qp) + ROW_SECONDS * qp.center.size)
+    return INTERIOR_ITERATIONS * (factor + ENTRY_SECONDS * _nonzeros(qp) + ROW_SECONDS * qp.center.size)
 
 
 def _step_seconds(qp: QP) -> float:

@@ -130,8 +130,13 @@ class Structured:
             is_near = is_near or evaluator.task.is_convex or not solved.problem.model.count
             small = solved.small if is_near else solved.noise
             if abs(point.fun) <= solved.tolerances.zero:  # more digits are taken while they come at once
-                small = max(solved.noise, abs(point.fun) / 2)
-            if solved.is_indefinite and not self.state.idle:  # just off a valley's floor, its slope is hidden
+                small = max(
+                    solved.noise,
+                    abs(point.fun) * (1.0 if is_near and evaluator.task.least.value == 0 else 0.5),
+                )
+            elif (
+                solved.is_indefinite and not self.state.idle
+            ):  # just off a valley's floor, its slope is hidden
                 small = 0.0
             if trial.merit < point.merit - small:
                 return self._along(solved, Step(1.0, trial))

@@ -72,7 +72,8 @@ def toward_feasibility(evaluator: Evaluator, point: Point) -> Point | None:
     """Newton's step for a violation of zero, if that halves it. No natural step limits its length."""
     polyhedron, violation = evaluator.task.polyhedron, evaluator.violation(point)
     gradient = evaluator.program.gradient(point.sweep, np.append(0.0, evaluator.row_scales))
-    d = -gradient * np.where(gradient > 0, point.x > polyhedron.lower, point.x < polyhedron.upper)
+    room = np.where(gradient > 0, point.x - polyhedron.lower, polyhedron.upper - point.x)
+    d = -gradient * (room > RADII[0] * (np.abs(point.x) + evaluator.natural_step))
     if not np.isfinite(shift := d * (violation / (d @ d))).all():
         return None
     moved = shifted(evaluator, point, shift)
