@@ -25,8 +25,9 @@ from lipopt.expr.oracle import as_scalar
 from lipopt.local.structure import structure_of
 from lipopt.solvers.multistart import multistart, sample_starts
 from lipopt.solvers.options import Options, parse_options
+from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import Iterate, Result, Status
-from lipopt.solvers.run import NotFinite, Outcome, run
+from lipopt.solvers.run import NotFinite, run
 from lipopt.solvers.task import Task
 
 __all__ = ["Maximize", "Minimize", "Problem", "minimize"]

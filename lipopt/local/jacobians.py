@@ -97,7 +97,9 @@ class Jacobians:
         columns: list[Matrix] = [None] * len(program.steps)
         if structure.width == program.n:
             return columns
-        source, moves, first = np.zeros(sweep.tape.size), np.zeros(sweep.tape.size), program.n
+        source = np.zeros(sweep.tape.size)
+        moves = np.zeros(sweep.tape.size)
+        first = program.n
         for draw in np.random.default_rng(SEED).standard_normal((3, program.n)):
             source[: program.n] = draw * self.units
             moves = np.maximum(moves, np.abs(program.propagate(sweep.slopes, source)[0]))

@@ -50,10 +50,8 @@ def carried(
             or not (mixed := last.mixed[step.arguments].reshape(step.shape).any(axis=0)).any()
         ):
             continue
-        held, own = (
-            last.arguments[step.arguments].reshape(step.shape),
-            extra[step.arguments].reshape(step.shape),
-        )
+        held = last.arguments[step.arguments].reshape(step.shape)
+        own = extra[step.arguments].reshape(step.shape)
         if step.op.results(step.shape[0]) == 1:
             slopes[number], own[:] = slopes[number] * ~mixed, held * mixed
         else:

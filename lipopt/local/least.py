@@ -17,7 +17,3 @@ class Least(NamedTuple):
 def least_of(program: Program) -> Least:
     ranges = Ranges(program, program.lower, program.upper)
     return Least(float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy())
-
-
-def least_value(program: Program) -> float:
-    return least_of(program).value

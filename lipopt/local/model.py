@@ -115,7 +115,8 @@ class LocalModel:
         ):
             kinks = pieces.order_statistics(needed, z, slopes)
         else:
-            index, smooth = first + positions(*z.shape), self._far_from_apex(number, reach)
+            index = first + positions(*z.shape)
+            smooth = self._far_from_apex(number, reach)
             found, kinks = round_kinks(number, step, z, slopes, index, self.count, smooth)
             self.rounds.append(found)
         size = z.size if kinks.mixture is None else len(kinks.mixture[0])
@@ -138,10 +139,8 @@ class LocalModel:
         step, jacobian = self.program.steps[number], self.arguments[number]
         if not isinstance(step.op, Euclidean) or (step.shape[0] > LONG_ROW and not is_dense(jacobian)):
             return np.zeros(step.shape[1], dtype=bool)
-        speed, u = (
-            np.linalg.norm(row_norms(jacobian).reshape(step.shape), axis=0),
-            self.sweep.tape[step.results],
-        )
+        speed = np.linalg.norm(row_norms(jacobian).reshape(step.shape), axis=0)
+        u = self.sweep.tape[step.results]
         return (u > reach * speed) & (u > 0)
 
     def _switch_rows(self, block: Block) -> Matrix:

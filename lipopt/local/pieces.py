@@ -74,7 +74,8 @@ def _simple(pieces: Pieces, sign: Array | None = None) -> Kinks:
 
 def hinge(op: Hinge, z: Array, slopes: Array) -> Kinks:
     each, on_right = np.arange(z.shape[1]), slopes[0] > (op.left + op.right) / 2
-    other, active = np.where(on_right, op.left, op.right), np.where(on_right, op.right, op.left)
+    other = np.where(on_right, op.left, op.right)
+    active = np.where(on_right, op.right, op.left)
     return _simple(Pieces(each, each, other, (op.right - op.left) * np.abs(z[0]), each, active))
 
 

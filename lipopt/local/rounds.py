@@ -44,7 +44,8 @@ class Round(NamedTuple):
         """The active gradient of the combination `mix[i]` of the kinks of column `columns[i]`."""
         if not isinstance(self.op, Spectrum):
             return mix * self.slopes.T[columns]
-        weights, found = self.weights(mix), np.empty((columns.size, self.center.shape[1]))
+        weights = self.weights(mix)
+        found = np.empty((columns.size, self.center.shape[1]))
         for row, column in enumerate(columns):
             own = self.slopes[:, [column]] if self.kind == "entries" else self.slopes[[column]]
             ordered = weights[row] if self.kind == "singular values" else weights[row, ::-1]

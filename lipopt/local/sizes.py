@@ -42,7 +42,8 @@ def term_sizes(program: Program, sweep: Sweep, arguments: Array | None = None) -
     They are the objective's, or with the adjoint `arguments` of the wiring's rows, the Lagrangian's. A
     constraint then counts by its multiplier, so no penalty weight enters.
     """
-    seed, extra = np.eye(1, sweep.outputs.size)[0], np.zeros(program.wiring.matrix.shape[0])
+    seed = np.eye(1, sweep.outputs.size)[0]
+    extra = np.zeros(program.wiring.matrix.shape[0])
     for step in program.steps:
         if arguments is not None and has_kinks(step):
             extra[step.arguments] = np.abs(arguments[step.arguments])
@@ -60,10 +61,8 @@ def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
     slopes = _magnitudes(program, sweep, steepest=True)
     if not _is_deep(program):
         return finite(program.adjoints(slopes, seed, magnitudes=True)[1][: program.n])
-    extra, weights = (
-        np.zeros(program.wiring.matrix.shape[0]),
-        seed @ program.wiring.matrix[program.wiring.outputs],
-    )
+    extra = np.zeros(program.wiring.matrix.shape[0])
+    weights = seed @ program.wiring.matrix[program.wiring.outputs]
     for step, slope in zip(program.steps, slopes):  # a constraint that holds has no slope of its own
         if has_kinks(step) and not seed[0]:
             step.op.pull(slope, weights[step.results], extra[step.arguments].reshape(step.shape))

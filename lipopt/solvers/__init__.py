@@ -2,5 +2,5 @@
 
 It imports `lipopt.local` and compiled programs, and knows no expression node. Begin with `loop.py`, which is
 the paper's Algorithm 1. `sampled` and `structured` are its two sources of directions, `qp` solves their QPs,
-`verdict` checks a stop, and `auto.py` puts them together.
+`verdict` and `checks.py` check a stop, and `auto.py` puts them together.
 """

@@ -12,6 +12,7 @@ from lipopt.expr.compiler.program import Sweep
 from lipopt.expr.ops.user_vector import SLOPES_WANTED
 from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
+from lipopt.solvers.projection import project
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.result import Status
 from lipopt.solvers.task import Task
@@ -90,6 +91,10 @@ class Evaluator:
         if point.merit < math.inf:
             self._offer(point)
         return point
+
+    def project(self, x: Array) -> Array | None:
+        """The nearest point that meets the linear constraints, if one is found."""
+        return project(self.task.polyhedron, x, self.natural_step, self.router)
 
     def values(self, x: Array) -> Sweep:
         """A sweep whose slopes will not be read."""

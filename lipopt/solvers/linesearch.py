@@ -69,7 +69,10 @@ def _corrected(
 
 def line_search(evaluator: Evaluator, direction: Direction, options: Options) -> Step:
     origin, d, slope = direction.origin, direction.d, direction.slope
-    good, bad, length, refinements = direction.known or Step(0.0, origin), math.inf, direction.first, 0
+    good = direction.known or Step(0.0, origin)
+    bad = math.inf
+    length = direction.first
+    refinements = 0
 
     c2 = options.c2 if direction.wolfe else min(options.c2, EAGER)
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.solvers.options import Options
+from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import MESSAGES, Status
-from lipopt.solvers.run import NotFinite, Outcome, run
+from lipopt.solvers.run import NotFinite, run
 from lipopt.solvers.task import Task
 
 # A sampled start outside the model's domain is moved halfway to the first start, up to this many times.
@@ -23,9 +24,12 @@ Ending = Outcome | Exception
 
 def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> list[Array]:
     """`x0`, and others: uniform between two bounds, and else normal around `x0`, folded back at a bound."""
-    lower, upper, random = task.polyhedron.lower, task.polyhedron.upper, np.random.default_rng(seed)
+    lower = task.polyhedron.lower
+    upper = task.polyhedron.upper
+    random = np.random.default_rng(seed)
     boxed = np.isfinite(lower) & np.isfinite(upper)
-    low, width = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0) - np.where(boxed, lower, 0.0)
+    low = np.where(boxed, lower, 0.0)
+    width = np.where(boxed, upper, 0.0) - np.where(boxed, lower, 0.0)
     starts = [x0]
     for _ in range(count - 1):
         x = x0 + np.maximum(np.abs(x0), 1.0) * random.standard_normal(x0.size)

@@ -3,24 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from lipopt._matrices import (
     Array,
     Matrix,
-    diagonal,
     favours_dense,
     middle,
     reciprocal,
     row_norms,
     scaled,
-    selection,
     stored,
 )
-from lipopt.solvers.qp.form import QP, Accuracy, Hessian
-from lipopt.solvers.qp.routing import Router
-from lipopt.solvers.qp.sets import Box
 
 # A row holds if it is broken by less than this share of the size of its terms.
 TOLERANCE = 1e-10
@@ -28,10 +21,6 @@ TOLERANCE = 1e-10
 DATA_ROUNDING = 1e-7
 # Near the origin a row's terms vanish, so their size is taken to be at least this share of a natural step.
 LEAST_SIZE = 1e-3
-# Each projection gains some ten digits.
-PROJECTIONS = 4
-# Rows this many times further away than the worst violation are left out of a projection.
-FAR = 1e6
 # Passes that balance variables against constraints, each scaled by the other.
 BALANCING_PASSES = 6
 
@@ -72,14 +61,18 @@ class Polyhedron:
         is_equal: Array,
         leeway: Array | float = 0.0,
     ) -> None:
-        self.matrix, self.stated, self.limit, self.is_equal = matrix, limit, limit + leeway, is_equal
-        self._hard, self.lower, self.upper = (lower, upper), lower, upper
+        self.matrix = matrix
+        self.stated = limit
+        self.limit = limit + leeway
+        self.is_equal = is_equal
+        self.hard, self.lower, self.upper = (lower, upper), lower, upper
         self.free = not (limit.size or np.isfinite(lower).any() or np.isfinite(upper).any())
         self.coupled = np.zeros(lower.size, dtype=bool)  # the variables that share a row with others
         self._single = self._general = np.zeros(0, dtype=int)
         if limit.size:
             counts, self._sizes = np.diff(matrix.indptr), abs(matrix)
-            self._single, general = np.flatnonzero(counts == 1), np.flatnonzero(counts > 1)
+            self._single = np.flatnonzero(counts == 1)
+            general = np.flatnonzero(counts > 1)
             self._general = general[np.argsort(is_equal[general], kind="stable")]
             self.coupled[matrix.indices[np.repeat(counts > 1, counts)]] = True
             self._tighten()
@@ -96,13 +89,14 @@ class Polyhedron:
         np.maximum.at(low, column[both | (weight < 0)], value[both | (weight < 0)])
         np.minimum.at(high, column[both | (weight > 0)], value[both | (weight > 0)])
         between = np.clip(np.where(low > high, low, 0.0), self.lower, self.upper)
-        self.lower, self.upper = np.where(low > high, between, low), np.where(low > high, between, high)
+        self.lower = np.where(low > high, between, low)
+        self.upper = np.where(low > high, between, high)
 
     def loosened(self, x: Array) -> "Polyhedron":
         """The same, with each limit moved just far enough to hold at `x`."""
         excess = self.matrix @ x - self.stated
         leeway = np.where(self.is_equal, excess, np.maximum(excess, 0.0))
-        return Polyhedron(*self._hard, self.matrix, self.stated, self.is_equal, leeway)
+        return Polyhedron(*self.hard, self.matrix, self.stated, self.is_equal, leeway)
 
     def scaled(self, units: Array) -> "Scaled":
         return Scaled(self, units)
@@ -159,40 +153,6 @@ class Polyhedron:
             room = np.append(room, np.maximum(self.limit - self.matrix @ x, 0.0)[rate > 0] / rate[rate > 0])
         return float(room.min(initial=np.inf, where=room >= beyond))
 
-    def project(self, x: Array, step: Array, router: Router) -> Array | None:
-        """The point nearest to `x`, in units of `step`, at which everything holds. None if none is found."""
-        x = self.clip(x)
-        for _ in range(PROJECTIONS):
-            if self.holds(x, step):
-                return x
-            if (d := _shortest_step(self.scaled(step).around(x, step), router)) is None:
-                return None
-            x = self.clip(x + step * d)
-        return x if self.holds(x, step) else None
-
-    def least_violation(self, step: Array, seconds: float) -> tuple[Array | None, bool]:
-        """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
-        norms = row_norms(self.matrix, step)
-        inverse = 1 / np.where(norms > 0, norms, 1.0)
-        rows, limit = scaled(self.matrix, inverse, step), self.limit * inverse
-        count, both = limit.size, np.flatnonzero(self.is_equal)
-        loosened = sparse.block_array(
-            [[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]]
-        )
-        low, high = (side / step for side in self._hard)
-        result = linprog(
-            np.repeat([0.0, 1.0], [step.size, count]),
-            A_ub=loosened,
-            b_ub=np.concatenate([limit, -limit[both]]),
-            bounds=np.column_stack(
-                [np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))]
-            ),
-            options={"time_limit": seconds, "primal_feasibility_tolerance": TOLERANCE},
-        )
-        if result.status != 0:
-            return None, False
-        return np.clip(result.x[: step.size] * step, *self._hard), bool(result.fun > 0)
-
 
 class Scaled:
     """The rows that are no bounds, for steps in `units`: inequalities first, and each of length one."""
@@ -219,7 +179,8 @@ class Scaled:
             tolerance = TOLERANCE / 10 * polyhedron.sizes(x, step)[self._kept] * self._scale
             if holds := polyhedron.holds(x, step):
                 slack = np.maximum(slack, 0.0) * (np.arange(slack.size) < self._inequalities)
-        lower, upper = np.maximum(polyhedron.lower - x, -reach), np.minimum(polyhedron.upper - x, reach)
+        lower = np.maximum(polyhedron.lower - x, -reach)
+        upper = np.minimum(polyhedron.upper - x, reach)
         return StepLimits(
             self._rows,
             self._magnitudes,
@@ -246,35 +207,3 @@ class Scaled:
             first = holding[np.unique(column[holding], return_index=True)[1]]
             result[polyhedron._single[first]] = force[first] / weight[first]
         return result
-
-
-def _shortest_step(limits: StepLimits, router: Router) -> Array | None:
-    slack, n = limits.slack, limits.lower.size
-    is_equal = np.arange(slack.size) >= limits.inequalities
-    if not (size := np.where(is_equal, np.abs(slack), -slack).max(initial=0.0)) > 0:
-        return None
-    kept, equalities = np.flatnonzero(slack <= FAR * size), int(is_equal.sum())
-    lower, upper = (
-        np.where(np.abs(side) <= FAR * size, side / size, np.copysign(np.inf, side))
-        for side in (limits.lower, limits.upper)
-    )
-    accuracy = Accuracy(0.0, 0.0, 1 / FAR, 1 / FAR, 0.0, np.zeros(n), np.ones(n), np.full(n, np.inf))
-    box = Box(np.zeros(0), kept.size - equalities, equalities)
-    tolerance = limits.tolerance[kept] / size + TOLERANCE
-    qp = QP(
-        Hessian(n),
-        1.0,
-        np.ones(n),
-        np.zeros(n),
-        limits.rows[kept],
-        -slack[kept] / size,
-        [box],
-        lower,
-        upper,
-        accuracy,
-        slice(0, kept.size),
-        equalities,
-        tolerance,
-    )
-    answer = router.solve(qp, np.zeros(kept.size))
-    return size * answer.w if answer.error < FAR else None

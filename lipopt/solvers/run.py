@@ -1,10 +1,8 @@
 """One run, from a start to a Result."""
 
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +13,12 @@ from lipopt.solvers import auto
 from lipopt.solvers.evaluator import Evaluator, Point, Stop
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import Metric, quasi_newton
-from lipopt.solvers.monitor import Monitor, violation
+from lipopt.solvers.monitor import Monitor
 from lipopt.solvers.options import DELTA, EPSILON, Options
+from lipopt.solvers.outcome import Outcome, outcome_of
 from lipopt.solvers.polyhedron import DATA_ROUNDING
-from lipopt.solvers.result import MESSAGES, SUCCESSES, Result, Status
+from lipopt.solvers.projection import least_violation
+from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.source import Sampled
 from lipopt.solvers.task import Task
 from lipopt.solvers.threads import chosen_threads
@@ -29,11 +29,6 @@ from lipopt.solvers.verdict.audit import audited
 SHRUNK = 1e3
 # Other starts that are tried, when a run fails.
 OTHER_STARTS = 5
-NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may only seem to hold."
-NOT_ATTAINED = (
-    "The objective has a lower bound, but kept improving while the variables grew without bound, so it "
-    "has no minimum. Add a bound, or a term that grows with them."
-)
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 # Gives other starts. Its argument says whether they may replace values that the user gave.
@@ -49,15 +44,6 @@ class NotFinite(Portable, Exception):
 
     def __str__(self) -> str:
         return "The model is not finite at this start."
-
-
-class Outcome(NamedTuple):
-    result: Result
-    feasible: bool
-    multipliers: tuple[Array, Array] | None
-    violations: tuple[Array, Array]  # of the linear rows, and of the nonlinear constraints
-    flat: Array  # the variables that have no effect at the answer
-    duals: Any  # the last QP's multipliers, from which a later solve can start
 
 
 def run(
@@ -80,7 +66,7 @@ def run(
         finally:
             if keep is not None and evaluator.best is not None:
                 keep(evaluator.best.x)
-        return _outcome(shared, verdict, started)
+        return outcome_of(shared, verdict, started)
 
 
 def _until_stopped(shared: Run, x0: Array, others: Starts) -> Verdict:
@@ -134,16 +120,16 @@ def _minimise(shared: Run, x0: Array, others: Starts) -> Verdict:
 def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
     """The nearest point that meets the linear constraints, or the verdict that there is none."""
     polyhedron, step = evaluator.task.polyhedron, evaluator.natural_step
-    if (x := polyhedron.project(x0, step, evaluator.router)) is not None:
+    if (x := evaluator.project(x0)) is not None:
         return x
-    x, inconsistent = polyhedron.least_violation(step, evaluator.seconds_left())
+    x, inconsistent = least_violation(polyhedron, step, evaluator.seconds_left())
     evaluator.seconds_left()
     if x is not None and inconsistent and polyhedron.holds(x, step, DATA_ROUNDING):
         polyhedron = polyhedron.loosened(x)
         evaluator.task, evaluator.best = replace(evaluator.task, polyhedron=polyhedron), None
-        x = _first_of(polyhedron.project(x0, step, evaluator.router), x)
+        x = x if (nearest := evaluator.project(x0)) is None else nearest
     x = x0 if x is None else x
-    if (projected := polyhedron.project(x, step, evaluator.router)) is not None:
+    if (projected := evaluator.project(x)) is not None:
         return projected
     sweep, evaluator.best = evaluator.program.forward(x), None
     point = Point(sweep.tape[: x.size], np.inf, x, False, sweep)
@@ -154,10 +140,6 @@ def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
     )
 
 
-def _first_of(preferred: Array | None, other: Array) -> Array:
-    return other if preferred is None else preferred
-
-
 def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict:
     """Where the user gave no start, a failure may be due to ours: zero is often a degenerate point. And
     constraints that are not convex may hold elsewhere, wherever the start came from.
@@ -165,21 +147,16 @@ def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict
     evaluator = shared.evaluator
     is_local = verdict.status == Status.INFEASIBLE and not structure_of(evaluator.program).sampled
     for x0 in islice(others(is_local), OTHER_STARTS):
-        if verdict.status == Status.STATIONARY or (
-            verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
-        ):
+        is_proved = verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
+        if verdict.status == Status.STATIONARY or is_proved:
             break
-        x = evaluator.task.polyhedron.project(x0, evaluator.natural_step, evaluator.router)
+        x = evaluator.project(x0)
         if x is None or (point := evaluator.evaluate(x)).merit == np.inf:
             continue
         shared.monitor.record_jump(verdict.point, point)
         found = _by_auto(shared, point)
-        verdict = (
-            found
-            if found.status == Status.STATIONARY
-            or evaluator.rank(found.point) < evaluator.rank(verdict.point)
-            else verdict
-        )
+        if found.status == Status.STATIONARY or evaluator.rank(found.point) < evaluator.rank(verdict.point):
+            verdict = found
     return verdict
 
 
@@ -204,51 +181,3 @@ def _as_in_the_paper(shared: Run, point: Point) -> Verdict:
         if evaluator.best is best or evaluator.best is None:
             return replace(verdict, optimality="global" if evaluator.task.is_convex else "clarke")
         shared.monitor.record_jump(verdict.point, point := evaluator.best)  # the audit found a lower point
-
-
-def _outcome(shared: Run, verdict: Verdict, started: float) -> Outcome:
-    evaluator, monitor = shared.evaluator, shared.monitor
-    # A certificate holds for its own point. Sampled evidence, and any failure, leave the best point.
-    certified = (
-        verdict.status == Status.STATIONARY
-        and verdict.evidence is not None
-        and not structure_of(evaluator.program).sampled
-    )
-    point = verdict.point if certified else evaluator.best or verdict.point
-    status, stationarity, epsilon, origin = (
-        verdict.status,
-        verdict.stationarity,
-        verdict.epsilon,
-        verdict.point,
-    )
-    if status == Status.INFEASIBLE and point.feasible:
-        status = Status.STALLED
-    if np.isnan(stationarity) and monitor.last is not None:
-        stationarity, epsilon, origin = monitor.last.stationarity, monitor.last.epsilon, monitor.last.origin
-    message = verdict.message or (SUCCESSES[verdict.optimality] if verdict.optimality else MESSAGES[status])
-    if status == Status.STALLED and point.feasible and evaluator.is_far(point):
-        message = NOT_ATTAINED
-    if status == Status.UNBOUNDED and evaluator.task.duals.size and monitor.history["violation"].all():
-        message += NEVER_EXACT
-    result = Result(
-        x=point.x.copy(),
-        fun=evaluator.task.sign * point.fun + 0.0,
-        status=status,
-        message=message,
-        nit=monitor.nit,
-        nfev=evaluator.count,
-        stationarity=float(stationarity),
-        # The evidence is for a ball around its own point. A ball around the best point that holds it is
-        # wider.
-        epsilon=float(epsilon + np.linalg.norm(point.x - origin.x)),
-        violation=violation(evaluator, point),
-        time=time.perf_counter() - started,
-        history=monitor.history,
-        method=shared.options.method,
-        qp_counts=dict(evaluator.qp_counts),
-        optimality=verdict.optimality,
-    )
-    multipliers = verdict.multipliers if status == Status.STATIONARY else None
-    violations = evaluator.task.polyhedron.violations(point.x), point.violations
-    duals = verdict.evidence.solution.duals if certified else None
-    return Outcome(result, point.feasible, multipliers, violations, verdict.flat, duals)

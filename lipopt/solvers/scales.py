@@ -75,7 +75,8 @@ def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
         if task.duals.size:
             rows.append(_slopes(evaluator, sweeps, np.append(0.0, _row_scales(evaluator, sweeps, units))))
         for row in rows:
-            total, count = total + row * np.count_nonzero(row) / (row @ units or 1.0), count + (row > 0)
+            total = total + row * np.count_nonzero(row) / (row @ units or 1.0)
+            count = count + (row > 0)
         units = _centred(reciprocal(total / np.maximum(count, 1)))
     same = SAME_IF_CONVEX if task.is_own_qp else SAME_UNITS
     if task.is_convex and any(isinstance(step.op, Spectral) for step in task.program.steps):

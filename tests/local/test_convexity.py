@@ -15,7 +15,7 @@ from lipopt.expr.ops.smooth import RULES, Named
 from lipopt.interop.cvxpy._domains import _fenced, _floored
 from lipopt.local.convexity import is_convex
 from lipopt.local.convexity.rules import PROFILES
-from lipopt.local.least import least_value
+from lipopt.local.least import least_of
 
 INF = np.inf
 FREE, RIGHT, LEFT, UNIT = (-INF, INF), (0, INF), (-INF, 0), (-1, 1)
@@ -190,6 +190,10 @@ def test_profiles_agree_with_differences(name):
     assert (steps[z[1:] <= profile.bottom] < 0).all() and (steps[z[:-1] >= profile.bottom] > 0).all()
     for sign, (start, end) in ((1, profile.convex), (-1, profile.concave)):
         assert (sign * np.diff(steps)[(z[:-2] >= start) & (z[2:] <= end)] > 0).all()
+
+
+def least_value(program):
+    return least_of(program).value
 
 
 def test_least_value():

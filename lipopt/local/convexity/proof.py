@@ -33,9 +33,11 @@ class _Proof:
 
     def __init__(self, ranges: Ranges) -> None:
         self.ranges, self.steps = ranges, list(zip(ranges.program.steps, ranges.facts))
-        self.wanted, self.needed = np.zeros(ranges.rows.shape, bool), np.zeros(ranges.tape.shape, bool)
+        self.wanted = np.zeros(ranges.rows.shape, bool)
+        self.needed = np.zeros(ranges.tape.shape, bool)
         self.doubtful = np.zeros_like(self.needed)  # products that only their sum can excuse
-        self.row_varies, self.varies = ranges.rows[0] != ranges.rows[1], ranges.tape[0] != ranges.tape[1]
+        self.row_varies = ranges.rows[0] != ranges.rows[1]
+        self.varies = ranges.tape[0] != ranges.tape[1]
 
     def holds(self) -> bool:
         outputs = self.ranges.program.wiring.outputs

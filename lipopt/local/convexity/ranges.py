@@ -27,7 +27,9 @@ class Ranges:
     def __init__(self, program: Program, lower: Array, upper: Array) -> None:
         self.program, self.matrix, self.offset = program, program.wiring.matrix, program.wiring.offset
         height, width = self.matrix.shape
-        starts, columns, negative = self.matrix.indptr, self.matrix.indices, self.matrix.data < 0
+        starts = self.matrix.indptr
+        columns = self.matrix.indices
+        negative = self.matrix.data < 0
         self.row_of = np.arange(height).repeat(starts[1:] - starts[:-1])
         # Where each coefficient finds, in a flattened pair of tapes, what matters to either side of its row.
         self.places = columns + width * negative, columns + width * ~negative
@@ -51,7 +53,9 @@ class Ranges:
     def _read(self, rows: slice) -> tuple[Array, Array]:
         """Bound these rows. A sum that is NaN is no bound."""
         stored = self.entries(rows)
-        owners, weights, ends = self.row_of[stored] - rows.start, self.matrix.data[stored], self.tape.ravel()
+        owners = self.row_of[stored] - rows.start
+        weights = self.matrix.data[stored]
+        ends = self.tape.ravel()
         offset, (lows, highs) = self.offset[rows], self.places
         low = np.bincount(owners, weights * ends.take(lows[stored]), offset.size) + offset
         high = np.bincount(owners, weights * ends.take(highs[stored]), offset.size) + offset

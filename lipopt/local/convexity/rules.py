@@ -92,7 +92,8 @@ def _profiled(op: Unary, profile: Profile, low: Array, high: Array) -> Facts:
         least, most = op.value(np.minimum(np.maximum(low, profile.bottom), high)), np.maximum(least, most)
     if own_name(op) == "exp":  # its logarithm may be taken: overflow and underflow must not narrow the range
         least, most = np.minimum(least, LARGEST), np.maximum(most, SMALLEST)
-    convex, concave = _within(profile.convex, low, high), _within(profile.concave, low, high)
+    convex = _within(profile.convex, low, high)
+    concave = _within(profile.concave, low, high)
     return Facts(least, most, convex, concave, True, high > profile.bottom, low < profile.bottom, floored)
 
 
@@ -191,7 +192,8 @@ def _where(op: Where, low: Array, high: Array) -> Facts:
     else:
         first, second = (low[0] > 0, high[0] <= 0) if op.relation == ">" else (low[0] >= 0, high[0] < 0)
     taken = np.array([np.zeros_like(first), ~second, ~first])
-    least, most = np.where(taken, low, INF).min(axis=0), np.where(taken, high, -INF).max(axis=0)
+    least = np.where(taken, low, INF).min(axis=0)
+    most = np.where(taken, high, -INF).max(axis=0)
     return Facts(least, most, first | second, first | second, True, taken, False)
 
 

@@ -58,7 +58,9 @@ def _split_hessian(qp: QP, longest: int) -> tuple[list[Entries], list[tuple[Matr
 
 
 def to_conic(qp: QP, longest: int = LONG_ROW) -> Conic:
-    n, count, (upper, long) = qp.linear.size, qp.center.size, _split_hessian(qp, longest)
+    n = qp.linear.size
+    count = qp.center.size
+    (upper, long) = _split_hessian(qp, longest)
     box = qp.sets[0] if qp.sets and isinstance(qp.sets[0], Box) else Box(np.zeros(0), 0, 0)
     equal = slice(box.size - box.equalities, box.size)
     equalities = box.equalities + sum(weights.size for _, weights in long)
@@ -73,13 +75,12 @@ def to_conic(qp: QP, longest: int = LONG_ROW) -> Conic:
         else:
             assert isinstance(each, Balls)
             table = np.arange(each.count * (each.length + 1)).reshape(each.count, -1)
-            table, cones = table + places[run.start] + added, cones + [each.length + 1] * each.count
+            table = table + places[run.start] + added
+            cones = cones + [each.length + 1] * each.count
             signs[run] = -1
             if each.caps is None:
-                places[run], signs[run][each.length :: each.length + 1] = (
-                    np.roll(table, -1, axis=1).ravel(),
-                    1,
-                )
+                places[run] = np.roll(table, -1, axis=1).ravel()
+                signs[run][each.length :: each.length + 1] = 1
                 continue
             places[run], added = table[:, 1:].ravel(), added + each.count
             extra.append((table[:, 0], size + np.arange(each.count), np.full(each.count, -1.0)))

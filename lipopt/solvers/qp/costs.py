@@ -47,7 +47,10 @@ def factor_operations(rows: Array, columns: Array, size: int, enough: float) -> 
     each = np.arange(size)
     ends = np.concatenate([rows, columns, each]), np.concatenate([columns, rows, each])
     graph = sparse.csr_array((np.ones(ends[0].size, dtype=bool), ends), shape=(size, size))
-    random, spent, best, work = np.random.default_rng(SEED), 0.0, np.inf, WORK * graph.nnz
+    random = np.random.default_rng(SEED)
+    spent = 0.0
+    best = np.inf
+    work = WORK * graph.nnz
     for turn in range(ELIMINATIONS):
         size, degrees = graph.shape[0], np.diff(graph.indptr)
         if turn % 2 == 0 and (best := min(best, spent + _envelope(graph))) <= enough:
@@ -59,5 +62,6 @@ def factor_operations(rows: Array, columns: Array, size: int, enough: float) -> 
         if gone.all() or (work := work - fill - graph.nnz) < 0:
             return min(best, spent + _envelope(graph)) if turn % 2 else best
         kept = graph[~gone]
-        graph, spent = kept[:, ~gone] + kept[:, gone] @ graph[gone][:, ~gone], spent + fill
+        graph = kept[:, ~gone] + kept[:, gone] @ graph[gone][:, ~gone]
+        spent = spent + fill
     return best

@@ -136,15 +136,18 @@ class QP:
         """`y` must lie in the sets."""
         bounds, wanted = np.zeros(w.size), self.accuracy
         w = np.minimum(np.maximum(w, self.lower), self.upper) if self.bounded else w
-        z, bent, size = self.center + self.rows @ w, self.curvature(w), float(np.abs(w).max())
-        residual, value, gap, violation = self.linear + bent + self.columns @ y, 0.0, 0.0, 0.0
+        z = self.center + self.rows @ w
+        bent = self.curvature(w)
+        size = float(np.abs(w).max())
+        residual = self.linear + bent + self.columns @ y
+        value = 0.0
+        gap = 0.0
+        violation = 0.0
         for each, run in self.runs():
             measures = each.measure(z[run], y[run])
-            value, gap, violation = (
-                value + measures.value,
-                gap + measures.gap,
-                max(violation, measures.violation),
-            )
+            value = value + measures.value
+            gap = gap + measures.gap
+            violation = max(violation, measures.violation)
         if self.bounded:
             slack = np.where(residual > 0, w - self.lower, self.upper - w)
             held = np.flatnonzero(slack <= AT_BOUND * max(size, 1.0))

@@ -38,7 +38,8 @@ def by_osqp(conic: Conic, workspace: Workspace, y: Array, seconds: float) -> Fou
     bounded = np.flatnonzero((conic.lower > -np.inf) | (conic.upper < np.inf))
     rows = _with_bounds(conic, bounded, np.ones(bounded.size), count)
     low = np.where(np.arange(count) < conic.equalities, conic.limit, -np.inf)
-    low, high = np.append(low, conic.lower[bounded]), np.append(conic.limit, conic.upper[bounded])
+    low = np.append(low, conic.lower[bounded])
+    high = np.append(conic.limit, conic.upper[bounded])
     duals = np.zeros(low.size)
     duals[conic.places] = y
     duals[count:] = np.minimum(-conic.linear - rows.T @ duals, 0.0)[bounded] * (conic.lower[bounded] == 0)
@@ -67,13 +68,12 @@ def by_piqp(conic: Conic, run: Run) -> Found:
 
 def by_clarabel(conic: Conic, run: Run) -> Found:
     n, at = conic.linear.size, conic.equalities + conic.inequalities
-    low, high = np.flatnonzero(conic.lower > -np.inf), np.flatnonzero(conic.upper < np.inf)
+    low = np.flatnonzero(conic.lower > -np.inf)
+    high = np.flatnonzero(conic.upper < np.inf)
     rows = _with_bounds(conic, np.append(low, high), np.repeat([-1.0, 1.0], [low.size, high.size]), at)
     limit = np.concatenate([conic.limit[:at], -conic.lower[low], conic.upper[high], conic.limit[at:]])
-    cones, after = (
-        [conic.equalities, conic.inequalities + low.size + high.size, *conic.cones],
-        at + low.size + high.size,
-    )
+    cones = [conic.equalities, conic.inequalities + low.size + high.size, *conic.cones]
+    after = at + low.size + high.size
     found = run(
         {"P": compressed(*conic.hessian, (n, n)), "c": conic.linear, "A": rows, "b": limit, "cones": cones}
     )

@@ -123,7 +123,8 @@ def solve_by_newton(
     weight = FIRST_WEIGHT * stiffness
     for _ in range(MAX_ROUNDS):
         trial, steps = _minimised(_Round(qp, weight, PROXIMAL / weight), start, systems, check_time)
-        answer, start = qp.judged(trial.w, trial.y), start._replace(w=trial.w, y=trial.y, bounds=trial.bounds)
+        answer = qp.judged(trial.w, trial.y)
+        start = start._replace(w=trial.w, y=trial.y, bounds=trial.bounds)
         is_long, budget = np.abs(answer.w).max() > longest, budget - steps
         best, stale = (
             (answer, 0) if best is None or answer.error < best.error or is_long else (best, stale + 1)

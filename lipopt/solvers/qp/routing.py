@@ -75,11 +75,9 @@ class Router:
         return best
 
     def _attempts(self, qp: QP, best: Callable[[], Answer], longest: float) -> Iterator[Attempt]:
-        n, is_free, is_rough = (
-            qp.linear.size,
-            not qp.center.size and not qp.bounded,
-            qp.accuracy.forcing >= ROUGH,
-        )
+        n = qp.linear.size
+        is_free = not qp.center.size and not qp.bounded
+        is_rough = qp.accuracy.forcing >= ROUGH
         if is_free and n**3 / 3 / DENSE_RATE < STEP_SECONDS:
             matrix = qp.scale * qp.hessian.dense + np.diag(qp.damping)
             yield "direct", qp.judged(shifted_cholesky(matrix)(-qp.linear), np.zeros(0))
@@ -143,7 +141,9 @@ class Router:
         rest, self._next_rest = self._next_rest, 1
         yield "osqp", _judged(qp, conic, libraries.by_osqp(conic, self._osqp, y, self._seconds_left()))
         # This is reached only when that answer failed. The next solver needs the workspace's memory.
-        self._rest, self._next_rest, self._osqp = rest, BACKOFF * rest, Workspace(**libraries.OSQP_SETTINGS)
+        self._rest = rest
+        self._next_rest = BACKOFF * rest
+        self._osqp = Workspace(**libraries.OSQP_SETTINGS)
 
     def _by_interior_point(self, qp: QP, conic: Conic, factor: float) -> Iterator[Attempt]:
         def runner(unstoppable: float) -> libraries.Run:
@@ -161,7 +161,8 @@ class Router:
 
 def is_misscaled(answer: Answer) -> bool:
     """Whether the step is far longer than 1, or is so short that the solver's tolerances could not see it."""
-    size, is_solved = np.abs(answer.w).max(), max(answer.gap, np.abs(answer.residual).max()) < MISSCALED**-2
+    size = np.abs(answer.w).max()
+    is_solved = max(answer.gap, np.abs(answer.residual).max()) < MISSCALED**-2
     return bool(size > MISSCALED or (is_solved and size < 1 / MISSCALED))
 
 
@@ -205,7 +206,7 @@ def _nonzeros(qp: QP) -> int:
     """Small matrices are kept dense even if they are mostly zeros, which a library would not see."""
     sizes = (entries(rows) for rows in _matrices(qp))
     return qp.linear.size + sum(
-        each.size if each.size > 10 * TINY else np.count_nonzero(each) for each in sizes
+        each.size if each.size > 10 * TINY else int(np.count_nonzero(each)) for each in sizes
     )
 
 

@@ -142,7 +142,8 @@ class Balls:
 
         def derivative() -> Derivative:
             rim = np.flatnonzero((norms > radii) & (radii > 0))
-            diagonal, unit = np.repeat(shrink[:, None], table.shape[1], axis=1), table[rim] / norms[rim, None]
+            diagonal = np.repeat(shrink[:, None], table.shape[1], axis=1)
+            unit = table[rim] / norms[rim, None]
             group = np.repeat(np.arange(rim.size), table.shape[1])
             rows = (rim[:, None] * table.shape[1] + np.arange(table.shape[1])).ravel()
             if self.caps is not None:

@@ -129,7 +129,8 @@ class Ordered:
             )
         run = np.where(shrunk.free, np.searchsorted(shrunk.starts, np.arange(values.size), side="right"), -1)
         quotients = finite((projected[:, None] - projected) / (values[:, None] - values)).clip(0, 1)
-        symmetric, each = np.where(run[:, None] == run, 1.0, quotients), np.arange(values.size)
+        symmetric = np.where(run[:, None] == run, 1.0, quotients)
+        each = np.arange(values.size)
         cut = ~shrunk.free
         skew = np.where(
             cut[:, None] & cut, 1.0, finite((projected[:, None] + projected) / (values[:, None] + values))

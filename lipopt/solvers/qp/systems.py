@@ -135,7 +135,8 @@ def _tied_terms(block: Matrix, derivative: Derivative, weight: float) -> list[Te
     if not tied.size:
         return []
     rows, place = block[tied], np.zeros(block.shape[0], dtype=int)
-    terms, place[tied] = [(rows, weight * derivative.diagonal[tied])], np.arange(tied.size)
+    terms = [(rows, weight * derivative.diagonal[tied])]
+    place[tied] = np.arange(tied.size)
     for group, row, value, weights in derivative.outers:
         if weights.size:
             inside = derivative.diagonal[row].all()

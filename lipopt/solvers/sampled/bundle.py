@@ -113,7 +113,8 @@ class Bundle:
 
     def _take(self, weights: Array) -> None:
         self.weights = weights
-        self.v, self.scaled = weights @ self._members[: weights.size], weights @ self._images[: weights.size]
+        self.v = weights @ self._members[: weights.size]
+        self.scaled = weights @ self._images[: weights.size]
 
     def _by_osqp(self, gram: Array) -> bool:
         size = max(4, 1 << (len(gram) - 1).bit_length())

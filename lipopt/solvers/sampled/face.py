@@ -21,7 +21,9 @@ class Face:
     """At first only the equalities hold. Projections are orthogonal in `units`."""
 
     def __init__(self, polyhedron: Polyhedron, units: Array) -> None:
-        self._polyhedron, self._units, self._held = polyhedron, units, np.zeros(0, dtype=bool)
+        self._polyhedron = polyhedron
+        self._units = units
+        self._held = np.zeros(0, dtype=bool)
         if not polyhedron.free:
             low, high = (np.flatnonzero(np.isfinite(side)) for side in (polyhedron.lower, polyhedron.upper))
             self._rows = stack_rows(

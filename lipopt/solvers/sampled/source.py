@@ -120,7 +120,8 @@ class Sampled:
         return None
 
     def update(self, direction: Direction, step: Step) -> None:
-        s, y = step.point.x - direction.origin.x, self._face.slope(step.point.gradient) - self._bundle.v
+        s = step.point.x - direction.origin.x
+        y = self._face.slope(step.point.gradient) - self._bundle.v
         if s @ y > EPS * _length(s / self._units) * _length(y * self._units):
             self._metric.update(s, y)
 

@@ -55,7 +55,9 @@ class Cone(NamedTuple):
         force: float,
     ) -> Term:
         """`column` gives the place of each epigraph variable among the QP's `width` unknowns."""
-        index, (m, k), scale = self.source.switch[self.columns], self.center.shape, 1 / self.speed[:, None]
+        index = self.source.switch[self.columns]
+        (m, k) = self.center.shape
+        scale = 1 / self.speed[:, None]
         switches = widened(model.switches, width)
         if inside.row.size:
             shape, values = switches.shape, inside.weight * speeds[inside.kink]
@@ -102,10 +104,8 @@ class Cone(NamedTuple):
 
         `turned` gets that adjoint less the active piece's.
         """
-        table, index = (
-            y.reshape(self.columns.size, -1) / self.speed[:, None],
-            self.source.switch[self.columns],
-        )
+        table = y.reshape(self.columns.size, -1) / self.speed[:, None]
+        index = self.source.switch[self.columns]
         own, weight = (table, 1.0) if self.bounded is None else (table[:, :-1], table[:, -1:])
         loads[self.source.kinks[self.columns]] += weight * self.mix
         adjoint[index] += own
@@ -119,7 +119,8 @@ def cones_of(
     cones = []
     for found in model.rounds:
         cost = upper.cost[found.kinks] * ~found.smooth[:, None]
-        paying, (columns, places) = np.flatnonzero(cost.any(axis=1)), np.nonzero(inner[found.kinks])
+        paying = np.flatnonzero(cost.any(axis=1))
+        (columns, places) = np.nonzero(inner[found.kinks])
         bounded, mix = found.kinks[columns, places], np.zeros((columns.size, found.counts.size))
         mix[np.arange(columns.size), places] = 1
         for row in np.flatnonzero(np.isin(bounded, list(upper.mixes))) if upper.mixes else ():

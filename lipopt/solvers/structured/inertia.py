@@ -110,10 +110,8 @@ def _stiffening(subproblem: Subproblem, last: Duals, stiffness: float, dense: bo
     blocks = [subproblem.linear[np.flatnonzero(is_equal | (stiffness * slack < last.rows))]]
     if (found := piece_weights(model, last.kinks)) is not None:
         (index, slope), owner = model.leads, model.pieces.owner
-        force, speed = (
-            np.minimum(found[0], found[1][owner]),
-            (np.abs(slope) * model.speeds[index]).sum(axis=1),
-        )
+        force = np.minimum(found[0], found[1][owner])
+        speed = (np.abs(slope) * model.speeds[index]).sum(axis=1)
         tied = (force > SHARED * last.kinks.loads[owner]) & (stiffness * model.pieces.gap < force * speed**2)
         blocks.append(combine(model.switches, index[tied], slope[tied]))
     rows, held = stack_rows(blocks), np.zeros(model.width)

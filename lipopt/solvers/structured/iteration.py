@@ -124,7 +124,8 @@ def first_state(
     seen: Sequence[Point] = (),
 ) -> State:
     program, is_exact = evaluator.program, evaluator.task.is_own_qp
-    structure, damping = structure_of(program), FIRST_DAMPING * scales.slope / scales.length
+    structure = structure_of(program)
+    damping = FIRST_DAMPING * scales.slope / scales.length
     damping *= max(1.0, evaluator.penalty / penalty.first_weight(scales) / JUMP)
     if is_exact or not (structure.curved or structure.sampled):
         damping *= EXACT_DAMPING if is_exact else np.sqrt(EXACT_DAMPING)
@@ -145,9 +146,12 @@ def with_scales(state: State, scales: Scales) -> State:
 
 
 def _local_problem(evaluator: Evaluator, state: State, point: Point) -> tuple[Frame, Subproblem]:
-    task, units, sweep = evaluator.task, state.scales.units, evaluator.program.regular(point.sweep)
+    task = evaluator.task
+    units = state.scales.units
+    sweep = evaluator.program.regular(point.sweep)
     frame = state.frame or Frame(Jacobians(task.program, sweep, units), task.polyhedron.scaled(units))
-    near, distances = np.inf if task.is_own_qp else NEAR * state.radius, state.scales.distances(point.x)
+    near = np.inf if task.is_own_qp else NEAR * state.radius
+    distances = state.scales.distances(point.x)
     model = LocalModel(frame.jacobians, sweep, near, state.opaque.cuts if state.opaque else (), task.least)
     limits = frame.polyhedron.around(point.x, evaluator.natural_step, state.reach * distances)
     heed = (
@@ -178,7 +182,9 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
     found = solve_subproblem(problem, evaluator.router, hessian, state.damping, state.radius, last, accuracy)
     if found is None:
         return None
-    multipliers, is_stationary, w = found.duals.kinks.tape[x.size + task.duals], False, found.w[: x.size]
+    multipliers = found.duals.kinks.tape[x.size + task.duals]
+    is_stationary = False
+    w = found.w[: x.size]
     if state.idle or found.decrease <= JUMP * max(wanted.gain(point.fun), wanted.zero):
         wanted = stopping.tolerances(problem, exact, x, found.duals, state.scales, tol, evaluator.task)
         unmodified = Hessian(hessian.width, None, terms) if correction and not state.opaque else None
@@ -233,7 +239,8 @@ def next_state(
 ) -> State:
     """Step 4: what the search along the QP's step has taught. It also steers the penalty's weight."""
     origin, length, weight, opaque = solved.point, step.length, evaluator.penalty, state.opaque
-    gain, small = origin.merit - step.point.merit, max(solved.small, solved.tolerances.gain(origin.merit))
+    gain = origin.merit - step.point.merit
+    small = max(solved.small, solved.tolerances.gain(origin.merit))
     if opaque is not None:
         opaque = opaque.after(
             solved.problem.model, solved.solution.duals.kinks, origin, step, rejected, solved.gains

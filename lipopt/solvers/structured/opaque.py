@@ -40,10 +40,8 @@ class Opaque:
 
     @staticmethod
     def of(program: Program, seen: Sequence[Point] = ()) -> "Opaque":
-        steps, support = (
-            [program.steps[number] for number in structure_of(program).sampled],
-            _support(program),
-        )
+        steps = [program.steps[number] for number in structure_of(program).sampled]
+        support = _support(program)
         numbers = sum(step.shape[0] * (step.results.stop - step.results.start) for step in steps)
         wanted = min(CUTS_PER_VARIABLE * support.size, MOST_CUTS, CUT_NUMBERS // numbers)
         convex = all(step.op.convex for step in steps)  # type: ignore[attr-defined]
@@ -98,11 +96,9 @@ class Opaque:
 
     def updated(self, model: LocalModel, last: Multipliers, point: Point) -> "Opaque":
         """The BFGS update, from the change in the ops' share of the Lagrangian's gradient."""
-        program, sweep, change = (
-            model.program,
-            model.program.regular(point.sweep),
-            np.zeros(last.arguments.size),
-        )
+        program = model.program
+        sweep = model.program.regular(point.sweep)
+        change = np.zeros(last.arguments.size)
         for number in model.structure.sampled:
             step = program.steps[number]
             step.op.pull(
@@ -110,7 +106,8 @@ class Opaque:
             )
             change[step.arguments] -= last.arguments[step.arguments]
         units, tape = model.units[self.support], program.adjoints(sweep.slopes, 0 * sweep.outputs, change)[1]
-        s, y = (point.x - model.sweep.tape[: program.n])[self.support] / units, tape[self.support] * units
+        s = (point.x - model.sweep.tape[: program.n])[self.support] / units
+        y = tape[self.support] * units
         if self.matrix is None and not s @ y > SHARED * np.linalg.norm(s) * np.linalg.norm(y):
             return self.softened(0.5)
         scale = float(s @ y / (s @ s))

@@ -99,7 +99,8 @@ class ScaledQP:
             )
             rows, centers, sets = [*rows, term.rows], [*centers, term.center], [*sets, term.multipliers]
             gradient, offset = gradient - term.linear, offset + term.offset
-        damped, own = np.zeros(self._width), self._linear[self._linear < problem.limits.slack.size]
+        damped = np.zeros(self._width)
+        own = self._linear[self._linear < problem.limits.slack.size]
         damped[: model.program.n] = damping * radius / force
         return QP(
             hessian,
@@ -129,16 +130,12 @@ class ScaledQP:
 
     def _polyhedral(self) -> tuple[list[Matrix], list[Array], list[Set]]:
         problem, rows, first, linear = self._problem, self._kept.rows, self._first, self._linear
-        matrix, center, caps = (
-            self._kink_rows(),
-            -rows.gap * self._scale / self.radius,
-            self._caps / self._force,
-        )
-        blocks, centers, inequalities = (
-            [matrix],
-            [center],
-            int(np.searchsorted(linear, problem.limits.inequalities)),
-        )
+        matrix = self._kink_rows()
+        center = -rows.gap * self._scale / self.radius
+        caps = self._caps / self._force
+        blocks = [matrix]
+        centers = [center]
+        inequalities = int(np.searchsorted(linear, problem.limits.inequalities))
         if linear.size:
             own = widened(
                 problem.linear if linear.size == problem.slack.size else problem.linear[linear], self._width
@@ -197,13 +194,12 @@ class ScaledQP:
     def guess(self, last: Duals | None) -> Array:
         """The last multipliers, on the rows of this QP."""
         model, rows = self._problem.model, self._kept.rows
-        y, linear, found = (
-            np.zeros(rows.gap.size),
-            np.zeros(self._linear.size),
-            last and piece_weights(model, last.kinks),
-        )
+        y = np.zeros(rows.gap.size)
+        linear = np.zeros(self._linear.size)
+        found = last and piece_weights(model, last.kinks)
         if last is not None and found is not None:
-            pieces, active = np.append(found[0], 0.0), np.append(found[1], np.zeros(model.count))
+            pieces = np.append(found[0], 0.0)
+            active = np.append(found[1], np.zeros(model.count))
             y = np.where(rows.piece >= 0, pieces[rows.piece], active[rows.owner])
             if (is_joint := rows.leaf_kink >= 0).any():  # the weight is split as that of the inner kink was
                 inner = np.where(rows.leaf >= 0, pieces[rows.leaf], active[rows.leaf_kink])
@@ -218,7 +214,8 @@ class ScaledQP:
         if (held := np.flatnonzero(answer.bounds)).size:
             slack += answer.bounds[held] @ np.where(answer.bounds[held] > 0, qp.upper[held], qp.lower[held])
         leak = np.maximum(np.abs(answer.residual[n:]) - EXCUSED, 0.0) @ qp.accuracy.distances[n:]
-        residual, unit = force * (answer.residual - qp.damping * answer.w)[:n], force * self.radius
+        residual = force * (answer.residual - qp.damping * answer.w)[:n]
+        unit = force * self.radius
         duals = self._duals(force * answer.y, force * answer.bounds[:n])
         return Solution(
             self.radius * answer.w[: model.width],
@@ -231,8 +228,13 @@ class ScaledQP:
         )
 
     def _breaks(self, qp: QP, answer: Answer) -> bool:
-        problem, model, rows, w = self._problem, self._problem.model, self._kept.rows, self.radius * answer.w
-        z, kinks, found = qp.center + qp.rows @ answer.w, model.penalty_kinks(), model.pieces
+        problem = self._problem
+        model = self._problem.model
+        rows = self._kept.rows
+        w = self.radius * answer.w
+        z = qp.center + qp.rows @ answer.w
+        kinks = model.penalty_kinks()
+        found = model.pieces
         own = np.append(z[: self._first], z[self._first + self._linear.size :][: rows.gap.size - self._first])
         rises = maxima(rows.owner, own * self.radius / self._scale, problem.hard.size)[kinks]
         linear = found.active_slope[kinks] * (model.switches @ w[: model.width])[found.active_switch[kinks]]
@@ -242,16 +244,13 @@ class ScaledQP:
 
     def _duals(self, y: Array, bounds: Array) -> Duals:
         problem, model, (rows, _, _, uses, inside, _) = self._problem, self._problem.model, self._kept
-        linear, after, end = (
-            np.zeros(problem.slack.size),
-            self._first + self._linear.size,
-            rows.gap.size + self._linear.size,
-        )
-        linear[self._linear], own = (
-            y[self._first : after],
-            np.append(y[: self._first], y[after:end]) * self._scale,
-        )
-        size, loads = model.pieces.gap.size + 1, problem.majorant.cost * ~problem.majorant.round
+        linear = np.zeros(problem.slack.size)
+        after = self._first + self._linear.size
+        end = rows.gap.size + self._linear.size
+        linear[self._linear] = y[self._first : after]
+        own = np.append(y[: self._first], y[after:end]) * self._scale
+        size = model.pieces.gap.size + 1
+        loads = problem.majorant.cost * ~problem.majorant.round
         pieces = sums(rows.piece + 1, own, size)
         if model.nested is not None:
             written = own * rows.leaf_weight

@@ -86,7 +86,7 @@ class Structured:
         is_first = self.state.frame is None and evaluator.task.is_own_qp  # its QP finds a feasible point too
         if point.feasible or is_first or polyhedron.holds(point.x, evaluator.natural_step):
             return point
-        x = polyhedron.project(point.x, evaluator.natural_step, evaluator.router)
+        x = evaluator.project(point.x)
         return None if x is None or (restored := evaluator.evaluate(x)).merit == np.inf else restored
 
     def _gives_up_feasibility(self, solved: Solved) -> bool:
@@ -175,9 +175,13 @@ class Structured:
         return float(np.sqrt(max(shift @ shift for shift in shifts)))
 
     def _along(self, solved: Solved, known: Step | None = None) -> Direction:
-        point, d, decrease, state = solved.point, solved.d, max(solved.solution.decrease, 0.0), self.state
+        point = solved.point
+        d = solved.d
+        decrease = max(solved.solution.decrease, 0.0)
+        state = self.state
         noise, pieces = solved.noise, solved.solution.duals.kinks.pieces
-        is_measurable, room = decrease > noise, self._evaluator.task.polyhedron.longest_step(point.x, d)
+        is_measurable = decrease > noise
+        room = self._evaluator.task.polyhedron.longest_step(point.x, d)
         return Direction(
             point,
             d,
@@ -199,11 +203,9 @@ class Structured:
         model, state, found = solved.problem.model, self.state, solved.solution
         if trial.merit == np.inf or not (rows := model.remainders(trial.sweep)).any():
             return None
-        missed, pull, upper = (
-            model.to_switches(rows),
-            pull_of(model, found.duals.kinks.tape, rows),
-            solved.problem.majorant,
-        )
+        missed = model.to_switches(rows)
+        pull = pull_of(model, found.duals.kinks.tape, rows)
+        upper = solved.problem.majorant
         if not (missed.any() or pull.any()):
             return None
         wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)

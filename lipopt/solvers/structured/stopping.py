@@ -72,8 +72,10 @@ class Tolerances(NamedTuple):
 
 def for_violation(wanted: Accuracy, point: Point, units: Array, seed: Array) -> Accuracy:
     """What to ask of the QP at an infeasible point, where the penalty sets the scale, however small it is."""
-    penalty, slope = float(seed[1:] @ point.violations), float(np.abs(point.gradient * units).max())
-    excused, short = wanted.excused + wanted.relative * slope, np.full(units.size, np.inf)
+    penalty = float(seed[1:] @ point.violations)
+    slope = float(np.abs(point.gradient * units).max())
+    excused = wanted.excused + wanted.relative * slope
+    short = np.full(units.size, np.inf)
     noise = min(wanted.noise + wanted.relative * abs(point.merit), SHORT * penalty)
     return wanted._replace(relative=0.0, noise=noise, zero=0.0, excused=excused, short=short)
 
@@ -161,7 +163,9 @@ def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, 
     """Where it takes the forecast, that is checked by an evaluation: a curvature without bound, as that of
     x log x near zero, would excuse any slope.
     """
-    v, program, units = lagrangian_gradient(problem, duals), evaluator.program, problem.model.units
+    v = lagrangian_gradient(problem, duals)
+    program = evaluator.program
+    units = problem.model.units
     if (np.abs(v) <= wanted.short(0.0)).all():
         return True
     if not (np.abs(v) <= wanted.short()).all():

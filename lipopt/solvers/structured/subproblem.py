@@ -32,10 +32,13 @@ def subproblem(
 
     In a crowded recursion, the inner kinks count only within the distance `heed`.
     """
-    upper, linear, slack = majorant(model, seed), widened(limits.rows, model.width), limits.slack
+    upper = majorant(model, seed)
+    linear = widened(limits.rows, model.width)
+    slack = limits.slack
     if model.links is not None:
         links = widened(scaled(model.links, reciprocal(row_norms(model.links))), model.width)
-        linear, slack = stack_rows([linear, links]), np.append(slack, np.zeros(links.shape[0]))
+        linear = stack_rows([linear, links])
+        slack = np.append(slack, np.zeros(links.shape[0]))
     speeds, kept = speeds_of(model, upper), np.zeros(upper.cost.size, dtype=bool)
     if hard and seed.size > 1:
         kinks = model.penalty_kinks()
@@ -49,7 +52,9 @@ def _heeded(model: LocalModel, upper: Majorant, speeds: Speeds, heed: float) -> 
     """Each inner kink of a recursion brings all that follows it into the QP. Where they far outnumber the
     variables, their many small bends act as curvature, which the damping stands for. Only the nearest count.
     """
-    rows, heeded, n = upper.rows, np.ones(upper.rows.gap.size, dtype=bool), model.program.n
+    rows = upper.rows
+    heeded = np.ones(upper.rows.gap.size, dtype=bool)
+    n = model.program.n
     if heed < np.inf and model.structure.narrow and model.count > CROWDED * n:
         is_inner = np.zeros(upper.cost.size, dtype=bool)
         is_inner[upper.nested.kink] = True
@@ -97,7 +102,8 @@ def solve_subproblem(
         upper = upper._replace(rows=upper.rows._replace(gap=upper.rows.gap - shift))
     for turn in range(ROUNDS):
         reach = max(radius * (REACH if accuracy.forcing > EXCUSED else WIDE_REACH), needed)
-        near, rescalable = upper.rows.gap <= reach * (speeds.direct + speeds.indirect), turn < ROUNDS // 2
+        near = upper.rows.gap <= reach * (speeds.direct + speeds.indirect)
+        rescalable = turn < ROUNDS // 2
         moving = (speeds.direct > 0) & problem.heeded
         form = ScaledQP(
             problem, working_set(model, upper, near & problem.heeded, moving, problem.hard), reach, missed

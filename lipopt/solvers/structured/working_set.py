@@ -59,7 +59,8 @@ def working_set(model: LocalModel, upper: Majorant, near: Array, moving: Array, 
         uses, inside = uses.where(rises[uses.kink]), inside.where(rises[inside.kink])
         owners, used = round_edges(model, inside)
         live = reached(cost > 0, np.append(rows.owner[uses.row], owners), np.append(uses.kink, used))
-        uses, inside = uses.where(live[rows.owner[uses.row]]), inside.where(live[inside.kink])
+        uses = uses.where(live[rows.owner[uses.row]])
+        inside = inside.where(live[inside.kink])
         kept[uses.row] = inner[uses.kink] = inner[inside.kink] = True
         kept &= live[rows.owner]
     if not kept.all():
@@ -68,5 +69,6 @@ def working_set(model: LocalModel, upper: Majorant, near: Array, moving: Array, 
     counts = np.bincount(kind, minlength=3)
     if counts.max() < kind.size:
         order = np.argsort(kind, kind="stable")
-        rows, uses = Rows(*(part[order] for part in rows)), uses._replace(row=np.argsort(order)[uses.row])
+        rows = Rows(*(part[order] for part in rows))
+        uses = uses._replace(row=np.argsort(order)[uses.row])
     return WorkingSet(rows, int(counts[0]), int(counts[1]), uses, inside, inner)

@@ -73,19 +73,21 @@ def branches_of(
     model: LocalModel, seed: Array, limits: StepLimits, ties: Ties, radius: float, feasible: bool
 ) -> Branches:
     """At a `feasible` point the objective must fall while the constraints hold, and else the merit."""
-    found, (index, slope), tied, count = model.pieces, model.leads, np.flatnonzero(ties.pieces), model.count
+    found = model.pieces
+    (index, slope) = model.leads
+    tied = np.flatnonzero(ties.pieces)
+    count = model.count
     gradient, cost = model.first_order(np.eye(1, seed.size)[0] if feasible else seed)
     penalties = model.penalty_kinks() if feasible else NONE
-    owner, (row, kink, weight) = np.append(np.arange(count), found.owner[tied]), _uses(model, tied)
+    owner = np.append(np.arange(count), found.owner[tied])
+    (row, kink, weight) = _uses(model, tied)
     moves, wanted, falls = np.zeros((3, count), dtype=bool)
     moves[found.owner[tied]] = wanted[penalties] = True
     moves = reached(moves, kink, owner[row]) & reached(wanted | (cost != 0), owner[row], kink)
     falls[kink[(weight < 0) & moves[owner[row]]]] = True
     falls = reached(falls | (cost < 0), owner[row], kink)
-    column, units = (
-        model.width + moves.cumsum() - 1,
-        np.append(np.ones(model.width), 1 / reciprocal(ties.speeds[moves])),
-    )
+    column = model.width + moves.cumsum() - 1
+    units = np.append(np.ones(model.width), 1 / reciprocal(ties.speeds[moves]))
 
     def rows_of(by_step: Matrix, rows: Array, kinks: Array, weights: Array) -> Matrix:
         kept, shape = moves[kinks], (by_step.shape[0], units.size)
@@ -105,15 +107,14 @@ def branches_of(
     pieces = rows_of(
         combine(model.switches, index, slope), *entries, np.append(weight[used], -np.ones(each.size))
     )
-    near, links = np.flatnonzero(limits.slack <= radius), [model.links] * (model.links is not None)
+    near = np.flatnonzero(limits.slack <= radius)
+    links = [model.links] * (model.links is not None)
     active = combine(
         model.switches, found.active_switch[penalties, None], found.active_slope[penalties, None]
     )
     hard = stack_rows([widened(part, model.width) for part in (active, limits.rows[near], *links)])
-    box, has_ties = (
-        np.ones((2, units.size)) * [[-1], [1]],
-        np.bincount(owner, minlength=count)[owner[each]] > 1,
-    )
+    box = np.ones((2, units.size)) * [[-1], [1]]
+    has_ties = np.bincount(owner, minlength=count)[owner[each]] > 1
     box[:, : limits.lower.size] *= [limits.lower < -radius, limits.upper > radius]
     return Branches(
         model,
@@ -146,7 +147,9 @@ def decide(branches: Branches, failing: Array, force: float, residual: float, se
 def _search(branches: Branches, level: float, equal: Array, chosen: Array, seconds: float) -> highs.Least:
     """The rows marked `equal` hold exactly, and so does one of each kink's `chosen` rows."""
     size, count = branches.objective.size, chosen.size
-    width, binaries, pieces = size + count, size + np.arange(count), widened(branches.pieces, size + count)
+    width = size + count
+    binaries = size + np.arange(count)
+    pieces = widened(branches.pieces, size + count)
     kinks, group = np.unique(branches.owner[chosen], return_inverse=True)
     switches = from_triplets(np.arange(count), binaries, -np.ones(count), (count, width), is_dense(pieces))
     parts: list[tuple[Matrix, Array | float, Array | float]] = [  # rows, and their least and largest values
@@ -159,14 +162,10 @@ def _search(branches: Branches, level: float, equal: Array, chosen: Array, secon
     low, high = (
         np.concatenate([np.broadcast_to(part[side], part[0].shape[0]) for part in parts]) for side in (1, 2)
     )
-    rows, scale = (
-        stored(stack_rows([part[0] for part in parts]), False),
-        OBJECTIVE_SIZE / (np.abs(branches.objective).max() or 1.0),
-    )
-    bounds, cost = (
-        np.hstack([branches.box, np.tile([[0.0], [1.0]], count)]),
-        np.append(scale * branches.objective, np.zeros(count)),
-    )
+    rows = stored(stack_rows([part[0] for part in parts]), False)
+    scale = OBJECTIVE_SIZE / (np.abs(branches.objective).max() or 1.0)
+    bounds = np.hstack([branches.box, np.tile([[0.0], [1.0]], count)])
+    cost = np.append(scale * branches.objective, np.zeros(count))
     return highs.below(min(scale * level, -LEVEL), cost, rows, (low, high), bounds, count, seconds)
 
 

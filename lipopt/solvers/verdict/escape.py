@@ -28,7 +28,9 @@ def probe(
     evaluator: Evaluator, point: Point, distances: Array, margin: float, attempt: int, blind: bool
 ) -> Point | None:
     """The best nearby point, if its merit is lower by more than `margin`."""
-    polyhedron, best, random = evaluator.task.polyhedron, point, np.random.default_rng([SEED, attempt])
+    polyhedron = evaluator.task.polyhedron
+    best = point
+    random = np.random.default_rng([SEED, attempt])
     shifts = [radius * distances * random.standard_normal(point.x.size) for radius in RADII]
     for each in random.permutation(point.x.size)[:COORDINATES] if blind else ():
         shifts.append(RADII[1] * distances * (np.arange(point.x.size) == each))
@@ -82,7 +84,7 @@ def toward_feasibility(evaluator: Evaluator, point: Point) -> Point | None:
 
 def shifted(evaluator: Evaluator, point: Point, shift: Array) -> Point | None:
     """`point` moved, and put back on the linear constraints. None if that gives no usable point."""
-    x = evaluator.task.polyhedron.project(point.x + shift, evaluator.natural_step, evaluator.router)
+    x = evaluator.project(point.x + shift)
     return None if x is None or (moved := evaluator.evaluate(x)).merit == np.inf else moved
 
 

@@ -31,16 +31,12 @@ def ties_of(model: LocalModel, multipliers: Multipliers, radius: float) -> Ties:
         for each in model.rounds:
             speeds[each.kinks] = moves[each.switch].max(axis=1)[:, None]
         if model.nested is not None:
-            moves, speeds = (
-                model.speeds + abs(model.nested) @ speeds,
-                np.maximum(speeds, abs(model.floor) @ speeds),
-            )
+            moves = model.speeds + abs(model.nested) @ speeds
+            speeds = np.maximum(speeds, abs(model.floor) @ speeds)
             rates = (np.abs(slope) * moves[index]).sum(axis=1)
     weighted = multipliers.pieces > SHARED * multipliers.loads[found.owner]
-    pieces, rounds = (
-        (found.gap <= radius * rates) | (weighted & (found.gap * SHARED <= radius * rates)),
-        np.zeros(model.count, dtype=bool),
-    )
+    pieces = (found.gap <= radius * rates) | (weighted & (found.gap * SHARED <= radius * rates))
+    rounds = np.zeros(model.count, dtype=bool)
     for each in model.rounds:
         rounds[each.kinks] = (each.distances() <= radius * speeds[each.kinks]) & ~each.smooth[:, None]
     return Ties(pieces, rounds, speeds, _has_unlisted(model, moves, radius))
@@ -48,7 +44,9 @@ def ties_of(model: LocalModel, multipliers: Multipliers, radius: float) -> Ties:
 
 def _has_unlisted(model: LocalModel, moves: Array, radius: float) -> bool:
     for number, kinks, _, place, _ in model.blocks:
-        op, z, near = model.program.steps[number].op, model.sweep.arguments[number], radius * moves[place]
+        op = model.program.steps[number].op
+        z = model.sweep.arguments[number]
+        near = radius * moves[place]
         if op.sampled and not op.convex:  # type: ignore[attr-defined]
             return True
         if (np.abs(z.ravel()[kinks.unlisted]) <= near[kinks.unlisted]).any() and model.nested is not None:

@@ -1,0 +1,86 @@
+"""Finding a point that meets the linear constraints, or showing that there is none."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from lipopt._matrices import (
+    Array,
+    diagonal,
+    row_norms,
+    scaled,
+    selection,
+)
+from lipopt.solvers.polyhedron import TOLERANCE, Polyhedron, StepLimits
+from lipopt.solvers.qp.form import QP, Accuracy, Hessian
+from lipopt.solvers.qp.routing import Router
+from lipopt.solvers.qp.sets import Box
+
+# Each projection gains some ten digits.
+PROJECTIONS = 4
+# Rows this many times further away than the worst violation are left out of a projection.
+FAR = 1e6
+
+
+def project(polyhedron: Polyhedron, x: Array, step: Array, router: Router) -> Array | None:
+    """The point nearest to `x`, in units of `step`, at which everything holds. None if none is found."""
+    x = polyhedron.clip(x)
+    for _ in range(PROJECTIONS):
+        if polyhedron.holds(x, step):
+            return x
+        if (d := _shortest_step(polyhedron.scaled(step).around(x, step), router)) is None:
+            return None
+        x = polyhedron.clip(x + step * d)
+    return x if polyhedron.holds(x, step) else None
+
+
+def least_violation(polyhedron: Polyhedron, step: Array, seconds: float) -> tuple[Array | None, bool]:
+    """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
+    norms = row_norms(polyhedron.matrix, step)
+    inverse = 1 / np.where(norms > 0, norms, 1.0)
+    rows, limit = scaled(polyhedron.matrix, inverse, step), polyhedron.limit * inverse
+    count, both = limit.size, np.flatnonzero(polyhedron.is_equal)
+    loosened = sparse.block_array([[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]])
+    low, high = (side / step for side in polyhedron.hard)
+    result = linprog(
+        np.repeat([0.0, 1.0], [step.size, count]),
+        A_ub=loosened,
+        b_ub=np.concatenate([limit, -limit[both]]),
+        bounds=np.column_stack([np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))]),
+        options={"time_limit": seconds, "primal_feasibility_tolerance": TOLERANCE},
+    )
+    if result.status != 0:
+        return None, False
+    return np.clip(result.x[: step.size] * step, *polyhedron.hard), bool(result.fun > 0)
+
+
+def _shortest_step(limits: StepLimits, router: Router) -> Array | None:
+    slack, n = limits.slack, limits.lower.size
+    is_equal = np.arange(slack.size) >= limits.inequalities
+    if not (size := np.where(is_equal, np.abs(slack), -slack).max(initial=0.0)) > 0:
+        return None
+    kept, equalities = np.flatnonzero(slack <= FAR * size), int(is_equal.sum())
+    lower, upper = (
+        np.where(np.abs(side) <= FAR * size, side / size, np.copysign(np.inf, side))
+        for side in (limits.lower, limits.upper)
+    )
+    accuracy = Accuracy(0.0, 0.0, 1 / FAR, 1 / FAR, 0.0, np.zeros(n), np.ones(n), np.full(n, np.inf))
+    box = Box(np.zeros(0), kept.size - equalities, equalities)
+    tolerance = limits.tolerance[kept] / size + TOLERANCE
+    qp = QP(
+        Hessian(n),
+        1.0,
+        np.ones(n),
+        np.zeros(n),
+        limits.rows[kept],
+        -slack[kept] / size,
+        [box],
+        lower,
+        upper,
+        accuracy,
+        slice(0, kept.size),
+        equalities,
+        tolerance,
+    )
+    answer = router.solve(qp, np.zeros(kept.size))
+    return size * answer.w if answer.error < FAR else None
