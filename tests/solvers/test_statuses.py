@@ -73,7 +73,7 @@ def test_control_c_inside_osqp(method, monkeypatch):
         return result
 
     monkeypatch.setattr(osqp.OSQP, "solve", interrupted)
-    problem = problems.get("chained_lq", 300)
+    problem = problems.get("chained_lq", 1000)
     result = problem.solve(method=method)
     assert result.status == "interrupted"
     assert_holds_best(problem, result)
