@@ -39,7 +39,7 @@ class Activity(NamedTuple):
 
 def _ties(solved: Solved) -> list[Tie]:
     model, multipliers, found = solved.problem.model, solved.solution.duals.kinks, []
-    ties = ties_of(model, multipliers, TIED * float(solved.tolerances.distances.max()))
+    ties = ties_of(model, multipliers, TIED * float(solved.tolerances.distances.max()), 0.0)
     level = np.zeros(model.speeds.size)
     level[model.leads[0][ties.pieces]] = 1
     for each in model.rounds:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lipopt._matrices import EPS
+from lipopt.local.structure import structure_of
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.result import Status
@@ -94,7 +95,11 @@ def _searched(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided:
             run, first_state(evaluator, scales, share * float((distances / scales.units).max()))
         )
 
-    return escape.restart(run, point, distances, margin, attempt, source_at)
+    structure = structure_of(evaluator.program)
+    thorough = (
+        not decided and verdict.status == Status.STATIONARY and structure.small and not structure.sampled
+    )
+    return escape.restart(run, point, distances, margin, attempt, source_at, thorough)
 
 
 def _stationary(solved: Solved, point: Point) -> Stationary:

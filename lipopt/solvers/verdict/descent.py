@@ -43,20 +43,20 @@ class Finding(NamedTuple):
 
 def find_descent(evaluator: Evaluator, at: Stationary) -> Finding:
     finding, seen, limits = Finding(not at.model.count), -1, at.limits
+    force = float((at.sizes if at.point.feasible else np.abs(at.point.gradient * at.model.units)).max())
     for share in TIED if at.model.count else ():
         radius = share * float(at.distances.max()) + 2 * at.offset
-        ties = ties_of(at.model, at.multipliers, radius)
+        ties = ties_of(at.model, at.multipliers, radius, force)
         near = limits.slack <= radius, limits.lower >= -radius, limits.upper <= radius
         if seen != (seen := sum(map(np.count_nonzero, (ties.pieces, ties.rounds, *near))) + ties.unlisted):
-            finding = _among(evaluator, at, ties, radius)
+            finding = _among(evaluator, at, ties, radius, force)
         if finding.better is not None or (finding.decided and share < TIED[0]):
             break
     return finding
 
 
-def _among(evaluator: Evaluator, at: Stationary, ties: Ties, radius: float) -> Finding:
+def _among(evaluator: Evaluator, at: Stationary, ties: Ties, radius: float, force: float) -> Finding:
     model, point = at.model, evaluator.weigh(at.point)
-    force = float(at.sizes.max() if point.feasible else np.abs(point.gradient * model.units).max())
     if not (failing := shortfalls(model, at.multipliers, ties, force)).any():
         return Finding(not ties.unlisted)
     branches = branches_of(model, evaluator.seed, at.limits, ties, radius, point.feasible)

@@ -16,6 +16,8 @@ COORDINATES = 50
 # There, and at a saddle, the solver restarts from each side at these (distance, searches). Opposite sides
 # take opposite branches of every tied kink. A saddle needs the wider start, and longer to show.
 RESTARTS = ((1e-5, 2), (1e-2, 6))
+# Where they are cheap, so many more of the first kind stand in for branches that were not decided.
+MORE_RESTARTS = 16
 # Over the shorter of those distances, only a kink changes the gradient by this share.
 KINK = 1e-2
 # A step along a branch that descends grows by this factor while it gains.
@@ -105,11 +107,13 @@ def restart(
     margin: float,
     attempt: int,
     source_at: Callable[[float], Source],
+    thorough: bool,
 ) -> Point | None:
     """A better point, reached in a few iterations from a shifted start. `source_at` takes the distance."""
     evaluator, weight = run.evaluator, run.evaluator.penalty
-    draws = np.random.default_rng([SEED, attempt]).standard_normal((len(RESTARTS), point.x.size)) * distances
-    for direction, (radius, budget) in zip(draws, RESTARTS):
+    plans = RESTARTS + RESTARTS[:1] * (MORE_RESTARTS * thorough)
+    draws = np.random.default_rng([SEED, attempt]).standard_normal((len(plans), point.x.size)) * distances
+    for direction, (radius, budget) in zip(draws, plans):
         for shift in (radius * direction, -radius * direction):
             if (start := shifted(evaluator, point, shift)) is None:
                 continue

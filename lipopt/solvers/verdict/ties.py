@@ -21,8 +21,8 @@ class Ties(NamedTuple):
     unlisted: bool  # whether some tie has branches that the model does not list
 
 
-def ties_of(model: LocalModel, multipliers: Multipliers, radius: float) -> Ties:
-    """A piece is tied if a step of `radius` units reaches it, or if it holds weight."""
+def ties_of(model: LocalModel, multipliers: Multipliers, radius: float, force: float) -> Ties:
+    """A piece is tied if a step of `radius` units reaches it, or if its weight counts beside `force`."""
     found, (index, slope) = model.pieces, model.leads
     moves, speeds = model.speeds, np.zeros(model.count)
     rates = (np.abs(slope) * moves[index]).sum(axis=1)
@@ -34,7 +34,9 @@ def ties_of(model: LocalModel, multipliers: Multipliers, radius: float) -> Ties:
             moves = model.speeds + abs(model.nested) @ speeds
             speeds = np.maximum(speeds, abs(model.floor) @ speeds)
             rates = (np.abs(slope) * moves[index]).sum(axis=1)
-    weighted = multipliers.pieces > SHARED * multipliers.loads[found.owner]
+    weighted = (multipliers.pieces > SHARED * multipliers.loads[found.owner]) & (
+        multipliers.pieces * rates > LEVEL * force
+    )
     pieces = (found.gap <= radius * rates) | (weighted & (found.gap * SHARED <= radius * rates))
     rounds = np.zeros(model.count, dtype=bool)
     for each in model.rounds:

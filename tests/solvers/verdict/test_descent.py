@@ -37,7 +37,7 @@ def test_a_model_that_is_convex_by_its_bounds_has_its_ties_checked():
         assert result.success and result.fun == pytest.approx(3)
 
 
-@pytest.mark.parametrize("seed", [608, 649, 656, 727, 1363, 1862, 2600])
+@pytest.mark.parametrize("seed", [608, 649, 656, 727, 1363, 1862, 2600, 9219, 9268])
 def test_degenerate_random_models(seed):
     assert trial(seed).fault is None
 
