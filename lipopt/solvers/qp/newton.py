@@ -14,9 +14,12 @@ import numpy as np
 from lipopt._matrices import Array, middle
 from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.sets import Derivative
+from lipopt.solvers.qp.spectral import Ordered
 from lipopt.solvers.qp.systems import NewtonSystems
 
-FIRST_WEIGHT, HEAVIEST = 0.1, 1e7
+# The limits of σ, for a QP whose curvature is 1. A spectrum's vectors turn with the step, which spoils a
+# Newton step at a smaller σ than a polyhedron's faces do.
+FIRST_WEIGHT, FIRST_FOR_SPECTRA, HEAVIEST = 0.1, 0.03, 1e7
 # The proximal term's weight times σ. It keeps the Newton matrix regular where the QP is a linear program.
 PROXIMAL = 1e-3
 # A round ends when its gradient has fallen to this share, or after the second figure's steps.
@@ -25,7 +28,7 @@ REDUCTION, MAX_STEPS = 0.1, 50
 GROWTH, SHRINK, MOST_GROWTH = 16.0, 0.5, 6.0
 # Rounds without a better answer, after which rounding is taken to have won.
 PATIENCE, MAX_ROUNDS = 12, 150
-ROUNDING = 1e-13
+ROUNDING = 1e-13  # a gap below this share of the decrease is closed
 # A search along a Newton step ends when at most this share of its slope is left, or after so many trials.
 SLOPE_LEFT, SEARCHES = 0.5, 30
 
@@ -120,7 +123,7 @@ def solve_by_newton(
     """The first answer that is accurate or longer than `longest`, or else the best in `budget` steps."""
     systems, best, stale = NewtonSystems(qp, check_time), None, 0
     stiffness = max(1.0, middle(qp.scale * qp.hessian.diagonal + qp.damping[: qp.hessian.width]))
-    weight = FIRST_WEIGHT * stiffness
+    weight = stiffness * (FIRST_FOR_SPECTRA if any(isinstance(s, Ordered) for s in qp.sets) else FIRST_WEIGHT)
     for _ in range(MAX_ROUNDS):
         trial, steps = _minimised(_Round(qp, weight, PROXIMAL / weight), start, systems, check_time)
         answer = qp.judged(trial.w, trial.y)

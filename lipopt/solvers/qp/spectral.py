@@ -131,23 +131,40 @@ class Ordered:
         quotients = finite((projected[:, None] - projected) / (values[:, None] - values)).clip(0, 1)
         symmetric = np.where(run[:, None] == run, 1.0, quotients)
         each = np.arange(values.size)
-        cut = ~shrunk.free
-        skew = np.where(
-            cut[:, None] & cut, 1.0, finite((projected[:, None] + projected) / (values[:, None] + values))
-        )
+        if self.kind == "singular values":
+            return self._by_rank(symmetric, values, projected, shrunk, left, right), float(symmetric.mean())
 
         def operator(rows: Array) -> Array:
-            stack = left.T @ self._upright(rows)
-            turned = stack @ right
+            turned = left.T @ self._upright(rows) @ right
             result = symmetric * (turned + turned.mT) / 2
             result[:, each, each] -= shrunk.means(turned[:, each, each])
-            if self.kind == "eigenvalues":
-                return self._flat(left @ result @ right.T)
-            ratio = skew.diagonal()[:, None]
-            result += skew * (turned - turned.mT) / 2 - ratio * turned
-            return self._flat(left @ (result @ right.T + ratio * stack))
+            return self._flat(left @ result @ right.T)
 
         return operator, float(symmetric.mean())
+
+    def _by_rank(
+        self, symmetric: Array, values: Array, projected: Array, shrunk: Shrunk, left: Array, right: Array
+    ) -> Callable[[Array], Array]:
+        """Among the singular values that were cut off, the derivative is the identity. Only what it lacks
+        of that is formed, which has twice the rank of the rest.
+        """
+        rank = int(np.count_nonzero(shrunk.free))
+        each = np.arange(rank)
+        skew = finite((projected[:rank, None] + projected) / (values[:rank, None] + values))
+        same, crossed = 1 - (symmetric[:rank] + skew) / 2, (skew - symmetric[:rank]) / 2
+        outside = 1 - skew[each, each][:, None]
+
+        def operator(rows: Array) -> Array:
+            matrices, main = self._upright(rows), np.zeros((len(rows), values.size))
+            stack = left[:, :rank].T @ matrices
+            top, side = stack @ right, (matrices @ right[:, :rank]).mT @ left
+            upper, lower = (same - outside) * top + crossed * side, (same * side + crossed * top)[..., rank:]
+            main[:, :rank] = top[:, each, each]
+            upper[:, each, each] += shrunk.means(main)[:, :rank]
+            lacking = left[:, :rank] @ (upper @ right.T + outside * stack)
+            return self._flat(matrices - lacking - (left[:, rank:] @ lower.mT) @ right[:, :rank].T)
+
+        return operator
 
     def measure(self, z: Array, y: Array) -> Measures:
         size = z.size - self.constraint
