@@ -196,7 +196,7 @@ class ScaledQP:
         model, rows = self._problem.model, self._kept.rows
         y = np.zeros(rows.gap.size)
         linear = np.zeros(self._linear.size)
-        found = last and piece_weights(model, last.kinks)
+        found = last and piece_weights(model, self._reweighted(last.kinks))
         if last is not None and found is not None:
             pieces = np.append(found[0], 0.0)
             active = np.append(found[1], np.zeros(model.count))
@@ -207,6 +207,15 @@ class ScaledQP:
             y, linear = y / self._scale, last.rows[self._linear]
         cones = [cone.guess(last.kinks if last and found else None) for cone in self._cones]
         return np.concatenate([y[: self._first], linear, y[self._first :], *cones]) / self._force
+
+    def _reweighted(self, last: Multipliers) -> Multipliers:
+        """A constraint keeps its multiplier when the penalty's weight changes."""
+        model, loads = self._problem.model, last.loads.copy()
+        if self._problem.seed.size > 1 and loads.size == model.count:
+            kinks = model.penalty_kinks()
+            kinks = kinks[~self._problem.hard[kinks]]
+            loads[kinks] = self._problem.majorant.cost[kinks]
+        return last._replace(loads=loads)
 
     def solution(self, qp: QP, answer: Answer) -> Solution:
         model, force, n = self._problem.model, self._force, self._problem.limits.lower.size
