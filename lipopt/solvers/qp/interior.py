@@ -16,6 +16,7 @@ import numpy as np
 import piqp
 
 TOLERANCE = 1e-11
+GAP_ROWS = 250  # the duality gap is a sum over the rows, so it is allowed that much for so many of them
 MAX_ITERATIONS = 100
 POLL = 0.05  # seconds between looks at the clock
 
@@ -31,7 +32,8 @@ def solve(problem: Problem, check_time: Callable[[], object] | None = None) -> F
 def _by_piqp(problem: Problem) -> Found:
     solver = piqp.DenseSolver() if isinstance(problem["P"], np.ndarray) else piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = TOLERANCE
+    settings.eps_abs = TOLERANCE
+    settings.eps_duality_gap_abs = TOLERANCE * max(1.0, len(problem.get("h_u", ())) / GAP_ROWS)
     settings.eps_rel = settings.eps_duality_gap_rel = TOLERANCE / 10
     settings.max_iter = MAX_ITERATIONS
     solver.setup(**problem)
