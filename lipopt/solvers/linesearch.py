@@ -41,7 +41,9 @@ class Direction:
     known: Step | None = None  # a step that is known to decrease enough
     wolfe: bool = True  # whether a shortened step must meet the curvature condition too
     allowance: float = 0.0  # the first trial is taken unless the merit rises by more than this
-    correct: Callable[[Point], Array | None] | None = None  # a better first trial, given the failed one
+    # A better step, given the first trial and the latest.
+    correct: Callable[[Point, Point], Array | None] | None = None
+    is_crawling: bool = False  # whether a full step is corrected even if it decreases enough
     rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
 
 
@@ -53,11 +55,11 @@ def _is_worse(evaluator: Evaluator, trial: Point, good: Point) -> bool:
 def _corrected(
     evaluator: Evaluator, direction: Direction, trial: Point, decreases: Callable[[Point], bool]
 ) -> Point | None:
-    """The failed first trial, bent back onto the curved kinks and constraints that it left."""
+    """The first trial, bent back onto the curved kinks and constraints that it left."""
     origin = direction.origin
-    foretold = origin.merit + direction.slope
+    foretold, first = origin.merit + direction.slope, trial
     for _ in range(CORRECTIONS):
-        if direction.correct is None or (d := direction.correct(trial)) is None:
+        if direction.correct is None or (d := direction.correct(first, trial)) is None:
             break
         before, trial = trial, evaluator.peek(origin.x + d)
         if decreases(trial):
@@ -65,6 +67,12 @@ def _corrected(
         if not trial.merit - foretold < (1 - PROGRESS) * (before.merit - foretold):
             break
     return None
+
+
+def _polished(evaluator: Evaluator, direction: Direction, point: Point) -> Point:
+    """Back onto the valley's floor. Just off it, the Hessian has a curvature that keeps every step short."""
+    better = _corrected(evaluator, direction, point, lambda trial: trial.merit < point.merit)
+    return better or evaluator.with_slopes(point)
 
 
 def line_search(evaluator: Evaluator, direction: Direction, options: Options) -> Step:
@@ -107,4 +115,6 @@ def line_search(evaluator: Evaluator, direction: Direction, options: Options) ->
             MAX_REFINEMENTS if direction.wolfe else 0
         ):
             break
+    if direction.is_crawling and good.length == 1:
+        return Step(1.0, _polished(evaluator, direction, good.point))
     return Step(good.length, evaluator.with_slopes(good.point))

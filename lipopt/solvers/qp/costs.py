@@ -16,7 +16,7 @@ CALL = 4e-6  # what any call to NumPy or SciPy takes
 LONGEST = 1.5  # no single factorisation may take longer
 SEED = 13
 # An estimate must itself be cheap: it has this many rounds, and reads its matrix at most this many times.
-ELIMINATIONS, WORK = 20, 12
+ELIMINATIONS, WORK = 20, 6
 
 
 def gram_seconds(rows: Matrix) -> float:

@@ -5,6 +5,7 @@ foretold, and makes the next `State` from that ratio.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,9 @@ REMEASURE_EVERY = 25
 CUT_RADIUS = 1e-5
 # The last step counts as short within this share of one.
 LAST_STEP = 1e-5
+# A run crawls if its steps do not shrink though its forcing term, the root of its relative gain, is below
+# this.
+CRAWL = 1e-2
 
 
 class Structured:
@@ -195,10 +199,11 @@ class Structured:
             known=known,
             wolfe=False,
             allowance=np.inf if not solved.problem.limits.holds else 0.0 if is_measurable else noise,
-            correct=(lambda trial: self._corrected(solved, trial)) if is_measurable else None,
+            correct=partial(self._corrected, solved) if is_measurable else None,
+            is_crawling=state.forcing < CRAWL and solved.size > state.radius / 2 and state.opaque is None,
         )
 
-    def _corrected(self, solved: Solved, trial: Point) -> Array | None:
+    def _corrected(self, solved: Solved, first: Point, trial: Point) -> Array | None:
         """The step again, with each kink and square moved by what the model missed at `trial`."""
         model, state, found = solved.problem.model, self.state, solved.solution
         if trial.merit == np.inf or not (rows := model.remainders(trial.sweep)).any():
@@ -208,13 +213,17 @@ class Structured:
         upper = solved.problem.majorant
         if not (missed.any() or pull.any()):
             return None
+        # Held near the trial, as stiffly as the first one missed, it cannot slide along a flat valley.
+        tried = (trial.x - solved.point.x) / model.units
+        hold = max(first.merit - solved.point.merit + found.decrease, 0.0) / (tried @ tried)
+        pull[: tried.size] -= hold * tried
         wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)
         wanted = wanted._replace(noise=wanted.noise + state.forcing * found.decrease)
         better = solve_subproblem(
             solved.problem._replace(majorant=upper._replace(gradient=upper.gradient + pull)),
             self._evaluator.router,
             solved.hessian,
-            state.damping,
+            state.damping + hold,
             solved.size,
             found.duals,
             wanted,
