@@ -16,7 +16,10 @@ CALL = 4e-6  # what any call to NumPy or SciPy takes
 LONGEST = 1.5  # no single factorisation may take longer
 SEED = 13
 # An estimate must itself be cheap: it has this many rounds, and reads its matrix at most this many times.
-ELIMINATIONS, WORK = 20, 6
+ELIMINATIONS, WORK = 20, 20
+# A pattern has no structure to find if, with its leaves gone, its envelope costs this share of a full matrix,
+# and this many times what would be enough.
+FULL, HOPELESS = 0.02, 1e3
 
 
 def gram_seconds(rows: Matrix) -> float:
@@ -54,6 +57,8 @@ def factor_operations(rows: Array, columns: Array, size: int, enough: float) -> 
     for turn in range(ELIMINATIONS):
         size, degrees = graph.shape[0], np.diff(graph.indptr)
         if turn % 2 == 0 and (best := min(best, spent + _envelope(graph))) <= enough:
+            break
+        if turn == 2 and best > max(FULL * size**3 / 3, HOPELESS * enough):
             break
         key = degrees + random.random(size)
         gone = np.minimum.reduceat(key[graph.indices], graph.indptr[:-1]) == key

@@ -16,7 +16,6 @@ import numpy as np
 import piqp
 
 TOLERANCE = 1e-11
-GAP_ROWS = 250  # the duality gap is a sum over the rows, so it is allowed that much for so many of them
 MAX_ITERATIONS = 100
 POLL = 0.05  # seconds between looks at the clock
 
@@ -33,10 +32,10 @@ def _by_piqp(problem: Problem) -> Found:
     solver = piqp.DenseSolver() if isinstance(problem["P"], np.ndarray) else piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = TOLERANCE
-    settings.eps_duality_gap_abs = TOLERANCE * max(1.0, len(problem.get("h_u", ())) / GAP_ROWS)
+    settings.eps_duality_gap_abs = problem["gap"]
     settings.eps_rel = settings.eps_duality_gap_rel = TOLERANCE / 10
     settings.max_iter = MAX_ITERATIONS
-    solver.setup(**problem)
+    solver.setup(**{name: part for name, part in problem.items() if name != "gap"})
     solver.solve()
     result = solver.result
     return np.array(result.x), np.concatenate([result.y, result.z_u])

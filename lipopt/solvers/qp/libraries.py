@@ -17,6 +17,8 @@ OSQP_SETTINGS = {"max_iter": 50, "eps_abs": 1e-6, "eps_rel": 1e-6, "scaling": 0,
 OSQP_STIFFEST = 1e9
 # PIQP is quicker on dense arrays up to this many entries in the rows.
 PIQP_DENSE = 1500
+# The gap is a sum over the rows, so rounding lets it meet the tolerance for only about this many.
+GAP_ROWS = 250
 
 Found = tuple[Array, Array] | None
 Run = Callable[[interior.Problem], Found]
@@ -47,7 +49,8 @@ def by_osqp(conic: Conic, workspace: Workspace, y: Array, seconds: float) -> Fou
     return workspace.solve(upper, conic.linear, rows, low, high, (np.zeros(n), duals), seconds)
 
 
-def by_piqp(conic: Conic, run: Run) -> Found:
+def by_piqp(conic: Conic, run: Run, enough: float) -> Found:
+    """A duality gap of `enough` will do."""
     n, first, (i, j, values) = conic.linear.size, conic.equalities, conic.rows
     dense = (conic.limit.size + n) * n <= PIQP_DENSE
 
@@ -57,6 +60,7 @@ def by_piqp(conic: Conic, run: Run) -> Found:
         return compressed(rows, columns, data, (height, n))
 
     problem = {"P": matrix(*conic.hessian, n), "c": conic.linear, "x_l": conic.lower, "x_u": conic.upper}
+    problem["gap"] = max(interior.TOLERANCE, min(enough, interior.TOLERANCE * conic.limit.size / GAP_ROWS))
     if first:
         equal = i < first
         problem |= {"A": matrix(i[equal], j[equal], values[equal], first), "b": conic.limit[:first]}

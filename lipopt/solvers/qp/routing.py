@@ -25,7 +25,7 @@ from lipopt.solvers.qp.spectral import Ordered
 INTERIOR_ITERATIONS, ENTRY_SECONDS, ROW_SECONDS = 15, 2e-8, 3e-7
 # Likewise for the Newton method: its steps to a rough answer and to an exact one, their overhead, and the
 # products in a step that cannot factor.
-ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, STEP_PRODUCTS = 15, 40, 5e-4, 100
+ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, ROUGH_PRODUCTS, EXACT_PRODUCTS = 15, 40, 5e-4, 100, 1500
 # No factorisation is begun that would take longer than this, since it would hardly fit in memory.
 MAX_FACTOR_SECONDS = 30.0
 # A library that cannot be stopped for this long runs in a process of its own.
@@ -37,6 +37,7 @@ ROUGH, OSQP_ROWS = 1e-3, 900
 BACKOFF = 3
 # An interior-point method that has converged leaves a gap and a residual below this.
 CONVERGED = 1e-9
+SPARE = 10.0  # it is asked for a gap this many times smaller than is needed
 # An answer of a size outside this factor of 1 shows that the QP was badly scaled.
 MISSCALED = 1e3
 
@@ -152,7 +153,8 @@ class Router:
 
         seconds = _interior_seconds(qp, factor)
         if not conic.cones:
-            yield "piqp", _judged(qp, conic, libraries.by_piqp(conic, runner(seconds)))
+            enough = qp.accuracy.relative * abs(qp.accuracy.merit) / SPARE
+            yield "piqp", _judged(qp, conic, libraries.by_piqp(conic, runner(seconds), enough))
         yield (
             "clarabel",
             _judged(qp, conic, libraries.by_clarabel(conic, runner(seconds / INTERIOR_ITERATIONS))),
@@ -216,8 +218,7 @@ def _interior_seconds(qp: QP, factor: float) -> float:
 
 def _step_seconds(qp: QP) -> float:
     """Those of a step of the Newton method."""
+    products = ROUGH_PRODUCTS if qp.accuracy.forcing >= ROUGH else EXACT_PRODUCTS
     product = (2 * _numbers(qp) + 20 * qp.linear.size) / PRODUCT_RATE
     n, long = qp.linear.size, sum(len(rows) for rows in _matrices(qp) if is_dense(rows)) or np.inf
-    return (
-        STEP_SECONDS + 4 * product + min(n * min(n**2 / 3, 2 * long**2) / DENSE_RATE, STEP_PRODUCTS * product)
-    )
+    return STEP_SECONDS + 4 * product + min(n * min(n**2 / 3, 2 * long**2) / DENSE_RATE, products * product)

@@ -62,7 +62,7 @@ def steer(
         evaluator.set_penalty(first)
     elif is_light:
         if now > ENOUGH * was and not after.feasible:
-            make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck or now >= was > 0 else MARGIN)
+            make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else MARGIN)
     elif after.feasible or now <= was:
         wanted = max(MARGIN * float(np.abs(duals / evaluator.row_scales).max()), first / MARGIN**2)
         if wanted < weight / MARGIN:
