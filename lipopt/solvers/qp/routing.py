@@ -24,7 +24,7 @@ from lipopt.solvers.qp.spectral import Ordered
 # The iterations that an interior-point method takes, and what each spends on an entry or a row of the QP.
 INTERIOR_ITERATIONS, ENTRY_SECONDS, ROW_SECONDS = 15, 2e-8, 3e-7
 # Likewise for the Newton method: its steps to a rough answer and to an exact one, their overhead, and the
-# products in a step that cannot factor.
+# products in a step of each kind that cannot factor.
 ROUGH_STEPS, EXACT_STEPS, STEP_SECONDS, ROUGH_PRODUCTS, EXACT_PRODUCTS = 15, 40, 5e-4, 100, 1500
 # No factorisation is begun that would take longer than this, since it would hardly fit in memory.
 MAX_FACTOR_SECONDS = 30.0
@@ -85,8 +85,8 @@ class Router:
         if (found := in_span(qp)) is not None and (conic := self._analysed(found[0], np.inf)[0]) is not None:
             name, answer = next(self._by_interior_point(found[0], conic, 0.0))
             yield name, qp.judged(found[1] @ answer.w, answer.y)
-        step = _step_seconds(qp)
-        conic, factor = self._analysed(qp, step * (ROUGH_STEPS if is_rough else EXACT_STEPS))
+        steps, products = (ROUGH_STEPS, ROUGH_PRODUCTS) if is_rough else (EXACT_STEPS, EXACT_PRODUCTS)
+        conic, factor = self._analysed(qp, steps * _step_seconds(qp, products))
         if conic is None:
             yield "newton", solve_by_newton(qp, best(), self._seconds_left, longest)
             conic, factor = self._analysed(qp, np.inf)
@@ -111,7 +111,12 @@ class Router:
         if max(best().gap, np.abs(best().residual).max()) > CONVERGED:  # too far off to be worth polishing
             yield from attempts
         budget = 2 * EXACT_STEPS * STEP_SECONDS + 2 * _interior_seconds(qp, factor)
-        yield "newton", solve_by_newton(qp, best(), self._seconds_left, longest, budget / step)
+        yield (
+            "newton",
+            solve_by_newton(
+                qp, best(), self._seconds_left, longest, budget / _step_seconds(qp, ROUGH_PRODUCTS)
+            ),
+        )
         yield from attempts
 
     def _analysed(self, qp: QP, budget: float) -> tuple[Conic | None, float]:
@@ -216,9 +221,8 @@ def _interior_seconds(qp: QP, factor: float) -> float:
     return INTERIOR_ITERATIONS * (factor + ENTRY_SECONDS * _nonzeros(qp) + ROW_SECONDS * qp.center.size)
 
 
-def _step_seconds(qp: QP) -> float:
+def _step_seconds(qp: QP, products: int) -> float:
     """Those of a step of the Newton method."""
-    products = ROUGH_PRODUCTS if qp.accuracy.forcing >= ROUGH else EXACT_PRODUCTS
     product = (2 * _numbers(qp) + 20 * qp.linear.size) / PRODUCT_RATE
     n, long = qp.linear.size, sum(len(rows) for rows in _matrices(qp) if is_dense(rows)) or np.inf
     return STEP_SECONDS + 4 * product + min(n * min(n**2 / 3, 2 * long**2) / DENSE_RATE, products * product)

@@ -18,7 +18,7 @@ from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import measure
 from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import JUMP, ROUGHEST, Solved, State, next_state, solve, with_scales
+from lipopt.solvers.structured.iteration import JUMP, Solved, State, next_state, solve, with_scales
 from lipopt.solvers.structured.subproblem import solve_subproblem
 
 # Searches in a row that gain nothing, before giving up. They are enough to take any damping away. With opaque
@@ -213,10 +213,10 @@ class Structured:
         upper = solved.problem.majorant
         if not (missed.any() or pull.any()):
             return None
-        # Where gains are small, it is held near the trial, or it would slide along the flat valley.
+        # It is held near the trial, or it would slide along a flat curved valley, which no convex model has.
         tried = (trial.x - solved.point.x) / model.units
         hold = max(first.merit - solved.point.merit + found.decrease, 0.0) / (tried @ tried)
-        hold *= state.forcing < ROUGHEST
+        hold *= not self._evaluator.task.is_convex
         pull[: tried.size] -= hold * tried
         wanted = solved.tolerances.accuracy(solved.point.merit, state.forcing)
         wanted = wanted._replace(noise=wanted.noise + state.forcing * found.decrease)
