@@ -273,7 +273,7 @@ UFUNCS = public(np, lambda item: isinstance(item, np.ufunc)) | public(
 )
 
 
-@pytest.mark.parametrize("path", FUNCTIONS)
+@pytest.mark.parametrize("path", sorted(FUNCTIONS))
 def test_a_function(path):
     function, name = FUNCTIONS[path], path.rpartition(".")[2]
     if function not in dispatch.FUNCTIONS:
