@@ -116,7 +116,8 @@ def test_return_all():
 @pytest.mark.parametrize("jac", [None, lambda x: [2 * (x[0] - 1), 4 * (x[1] + 2)]])
 @BOTH_ROUTES
 def test_the_result_has_the_gradient(jac, trace):
-    assert_allclose(minimize(bowl, trace=trace, jac=jac, bounds=[(2, 5), (0, 5)]).jac, [2, 8], rtol=1e-5)
+    found = minimize(bowl, trace=trace, jac=jac, bounds=[(2, 5), (0, 5)]).jac
+    assert_allclose(found, [2, 8], rtol=1e-5 if trace or jac else 1e-3)  # one-sided differences, at a bound
 
 
 CONSTRAINTS = [
