@@ -12,6 +12,7 @@ from lipopt.expr.compiler.program import Sweep
 from lipopt.expr.ops.user_vector import SLOPES_WANTED
 from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
+from lipopt.solvers.polyhedron import LEAST_SIZE
 from lipopt.solvers.projection import project
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.result import Status
@@ -19,8 +20,6 @@ from lipopt.solvers.task import Task
 
 # A nonlinear constraint holds if it is broken by less than this share of the size of its terms.
 FEASIBILITY = 1e-9
-# Near the origin those terms vanish, so each variable counts as at least this share of a natural step.
-LEAST_SIZE = 1e-3
 # A run is unbounded once the best point, or the fall in its value, is this many times the start's.
 FAR_POINT, FAR_VALUE = 1e18, 1e40
 

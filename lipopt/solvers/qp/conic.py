@@ -60,7 +60,7 @@ def _split_hessian(qp: QP, longest: int) -> tuple[list[Entries], list[tuple[Matr
 def to_conic(qp: QP, longest: int = LONG_ROW) -> Conic:
     n = qp.linear.size
     count = qp.center.size
-    (upper, long) = _split_hessian(qp, longest)
+    upper, long = _split_hessian(qp, longest)
     box = qp.sets[0] if qp.sets and isinstance(qp.sets[0], Box) else Box(np.zeros(0), 0, 0)
     equal = slice(box.size - box.equalities, box.size)
     equalities = box.equalities + sum(weights.size for _, weights in long)

@@ -111,24 +111,20 @@ class Router:
         if max(best().gap, np.abs(best().residual).max()) > CONVERGED:  # too far off to be worth polishing
             yield from attempts
         budget = 2 * EXACT_STEPS * STEP_SECONDS + 2 * _interior_seconds(qp, factor)
-        yield (
-            "newton",
-            solve_by_newton(
-                qp, best(), self._seconds_left, longest, budget / _step_seconds(qp, ROUGH_PRODUCTS)
-            ),
-        )
+        affordable = budget / _step_seconds(qp, ROUGH_PRODUCTS)
+        yield "newton", solve_by_newton(qp, best(), self._seconds_left, longest, affordable)
         yield from attempts
 
     def _analysed(self, qp: QP, budget: float) -> tuple[Conic | None, float]:
         """The standard form and the seconds of its factorisation, unless a solve would cost over `budget`."""
-
-        n, numbers, others = qp.linear.size, _nonzeros(qp), _interior_seconds(qp, 0.0)
+        n, others = qp.linear.size, _interior_seconds(qp, 0.0)
 
         def is_affordable(factor: float) -> bool:
             return factor <= MAX_FACTOR_SECONDS and others + INTERIOR_ITERATIONS * factor <= budget
 
         if any(isinstance(each, Ordered) for each in qp.sets) or not is_affordable(0.0):
             return None, np.inf
+        numbers = _nonzeros(qp)
         if (factor := n * (numbers + n**2 / 3) / SPARSE_RATE) > STEP_SECONDS:  # which bounds it from above
             factor = sum(_least_operations(rows) for rows in _matrices(qp)) / SPARSE_RATE
             if n > LONG_ROW and is_affordable(factor):

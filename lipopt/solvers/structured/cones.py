@@ -56,7 +56,7 @@ class Cone(NamedTuple):
     ) -> Term:
         """`column` gives the place of each epigraph variable among the QP's `width` unknowns."""
         index = self.source.switch[self.columns]
-        (m, k) = self.center.shape
+        m, k = self.center.shape
         scale = 1 / self.speed[:, None]
         switches = widened(model.switches, width)
         if inside.row.size:
@@ -120,7 +120,7 @@ def cones_of(
     for found in model.rounds:
         cost = upper.cost[found.kinks] * ~found.smooth[:, None]
         paying = np.flatnonzero(cost.any(axis=1))
-        (columns, places) = np.nonzero(inner[found.kinks])
+        columns, places = np.nonzero(inner[found.kinks])
         bounded, mix = found.kinks[columns, places], np.zeros((columns.size, found.counts.size))
         mix[np.arange(columns.size), places] = 1
         for row in np.flatnonzero(np.isin(bounded, list(upper.mixes))) if upper.mixes else ():

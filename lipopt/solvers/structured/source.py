@@ -127,25 +127,24 @@ class Structured:
         The branches of a nonconvex model are decided around the QP's point, so that step must stay near it.
         """
         evaluator, point = self._evaluator, solved.point
-        if (point.x + solved.d != point.x).any() and (
-            trial := evaluator.evaluate(point.x + solved.d)
-        ).feasible:
+        x = point.x + solved.d
+        if (x != point.x).any() and (trial := evaluator.evaluate(x)).feasible:
             is_near = solved.size <= LAST_STEP * solved.tolerances.distances.max()
             is_near = is_near or evaluator.task.is_convex or not solved.problem.model.count
-            small = solved.small if is_near else solved.noise
-            if abs(point.fun) <= solved.tolerances.zero:  # more digits are taken while they come at once
-                small = max(
-                    solved.noise,
-                    abs(point.fun) * (1.0 if is_near and evaluator.task.least.value == 0 else 0.5),
-                )
-            elif (
-                solved.is_indefinite and not self.state.idle
-            ):  # just off a valley's floor, its slope is hidden
-                small = 0.0
-            if trial.merit < point.merit - small:
+            if trial.merit < point.merit - self._worth_going_on(solved, is_near):
                 return self._along(solved, Step(1.0, trial))
             point = trial if is_near and trial.merit <= point.merit else point
         return self._verdict(Status.STATIONARY, point, solved)
+
+    def _worth_going_on(self, solved: Solved, is_near: bool) -> float:
+        """The gain of the last step above which the run is not over."""
+        size = abs(solved.point.fun)
+        if size <= solved.tolerances.zero:  # more digits are taken while they come at once
+            is_at_its_bound = is_near and self._evaluator.task.least.value == 0
+            return max(solved.noise, size if is_at_its_bound else size / 2)
+        if solved.is_indefinite and not self.state.idle:  # just off a valley's floor, its slope is hidden
+            return 0.0
+        return solved.small if is_near else solved.noise
 
     def _without_progress(self, point: Point) -> Verdict:
         """The constraints are taken to be inconsistent if even the heaviest penalty finds nothing to gain."""
@@ -153,9 +152,7 @@ class Structured:
         if solved is None or point.feasible or evaluator.is_far(point):
             return Verdict(Status.STALLED, point, evidence=solved)
         found, weighted = solved.solution, abs(solved.point.merit - solved.point.fun)
-        unsolved = (
-            np.maximum(np.abs(found.residual) - solved.tolerances.excused, 0.0) @ solved.tolerances.distances
-        )
+        unsolved = solved.tolerances.held_back(found.residual)
         is_stuck = found.decrease <= np.sqrt(self._tol) * weighted
         is_infeasible = (
             is_stuck and solved.is_saturated and (unsolved < weighted or not evaluator.task.is_convex)

@@ -51,6 +51,10 @@ class Tolerances(NamedTuple):
     def gain(self, value: float) -> float:
         return max(negligible(self.tol, value, self.noise), self.zero if abs(value) <= self.zero else 0.0)
 
+    def held_back(self, residual: Array) -> float:
+        """What a `residual` of v could hide within a natural step, beyond its excused part."""
+        return float(np.maximum(np.abs(residual) - self.excused, 0.0) @ self.distances)
+
     def short(self, nearby: Array | float = np.inf) -> Array:
         reference = np.maximum(self.reference, np.minimum(self.forecast, nearby))
         return max(SHORT * np.sqrt(self.tol), self.blur) * np.maximum(reference, middle(reference))
@@ -150,11 +154,11 @@ def hidden_gain(
     If `hessian` was made convex, only the `exact` one's curvature may be trusted to end the descent.
     """
     slack = abs(found.slack - problem.seed[1:] @ point.violations) + np.abs(duals) @ point.violations
-    w, excused = found.w, wanted.excused
+    w = found.w
     curvature = abs(w @ hessian.times(w))
-    held = curvature / 2 + np.maximum(np.abs(found.residual) - excused, 0.0) @ wanted.distances
+    held = curvature / 2 + wanted.held_back(found.residual)
     if exact is not None and (true := w @ exact.times(w)) < curvature:
-        flat = np.maximum(np.abs(lagrangian_gradient(problem, found.duals)) - excused, 0.0) @ wanted.distances
+        flat = wanted.held_back(lagrangian_gradient(problem, found.duals))
         held += min(flat, curvature**2 / (2 * true) if true > 0 else np.inf)
     return float(slack + held + found.leak)
 

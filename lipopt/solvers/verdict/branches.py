@@ -74,13 +74,13 @@ def branches_of(
 ) -> Branches:
     """At a `feasible` point the objective must fall while the constraints hold, and else the merit."""
     found = model.pieces
-    (index, slope) = model.leads
+    index, slope = model.leads
     tied = np.flatnonzero(ties.pieces)
     count = model.count
     gradient, cost = model.first_order(np.eye(1, seed.size)[0] if feasible else seed)
     penalties = model.penalty_kinks() if feasible else NONE
     owner = np.append(np.arange(count), found.owner[tied])
-    (row, kink, weight) = _uses(model, tied)
+    row, kink, weight = _uses(model, tied)
     moves, wanted, falls = np.zeros((3, count), dtype=bool)
     moves[found.owner[tied]] = wanted[penalties] = True
     moves = reached(moves, kink, owner[row]) & reached(wanted | (cost != 0), owner[row], kink)
