@@ -116,6 +116,20 @@ def every_op(x):
     return sum((1 + number / 10) * lo.sum(term) for number, term in enumerate(terms))
 
 
+def every_later_op():
+    """A formula that holds each op, and the kind of variable, that release 0.2.0 added."""
+    z = lo.Variable(2, name="z", complex=True, value=[1 + 2j, -1j])
+    x = lo.Variable(2, name="x", value=[0.5, 2])
+    M = lo.diag(x * lo.Parameter(name="w", value=1.25)) + np.array([[2, 1], [0.5, 3]])
+    terms = [
+        *(abs(z * x * lo.Parameter(name="c", complex=True, value=1j)), lo.real(lo.conj(z) ** 2)),
+        *(lo.sort(x)[0], lo.quantile(M, 0.3), lo.cummax(x), lo.cummin(x), lo.cumprod(x)),
+        *(lo.solve(M, x), lo.inv(M), lo.log_det(M @ M.T), lo.eigvalsh(M + M.T)[0], lo.svdvals(M)),
+        *(lo.spectral_radius(M), lo.spectral_abscissa(M), np.arctan2(x[0], x[1]), np.hypot(x, 1)),
+    ]
+    return sum((1 + number / 10) * lo.sum(term) for number, term in enumerate(terms))
+
+
 def every_cvxpy_function():
     """A translated formula that holds each function that the bridge supplies itself."""
     v = cp.Variable(2, name="v", value=[0.3, 0.6])
@@ -181,6 +195,7 @@ def samples():
             "condition": (x > 0) & ~(x[0] != 1) | np.array([True, False, False]),
             "constraint": lo.norm1(x) <= 1,
             "from_sympy": special,
+            "every_later_op": every_later_op(),
             "data": lo.as_expression(sparse.csr_array(A)),
         },
         "cvxpy": {
