@@ -35,6 +35,7 @@ __all__ = ["Maximize", "Minimize", "Problem", "minimize"]
 _SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
 
 Method = Literal["auto", "nqsn", "steepest"]
+QPSolver = Literal["osqp", "piqp", "clarabel", "newton"]
 Starts = int | Iterable[ArrayLike | Mapping[Variable, ArrayLike]]
 
 
@@ -183,6 +184,7 @@ class Problem:
         starts: Starts | None = None,
         seed: int | np.random.Generator | None = None,
         executor: Executor | None = None,
+        qp_solver: QPSolver | None = None,
         memory: int | None = None,
         epsilon: float | None = None,
         delta: float | None = None,
@@ -209,6 +211,8 @@ class Problem:
                 variables to values. The result is the best feasible run.
             seed: Seeds the random starts. The default is 0.
             executor: Runs the starts in parallel. The answer is the same without one.
+            qp_solver: "osqp", "piqp", "clarabel" or "newton". It goes first for every direction QP that it
+                can express. The default chooses by the QP.
             memory: The pairs kept by the limited-memory metric. The default follows from the size.
             epsilon, delta: The sampling radius, and the length at which a vector counts as short. Both are
                 1e-6 in the paper's methods; "auto" chooses them from the model's scales.
@@ -353,6 +357,7 @@ def minimize(
     starts: Starts | None = None,
     seed: int | np.random.Generator | None = None,
     executor: Executor | None = None,
+    qp_solver: QPSolver | None = None,
     memory: int | None = None,
     epsilon: float | None = None,
     delta: float | None = None,

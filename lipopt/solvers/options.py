@@ -13,6 +13,7 @@ import numpy as np
 from lipopt._errors import OptionError, OptionTypeError
 
 METHODS = ("auto", "nqsn", "steepest")
+QP_SOLVERS = ("osqp", "piqp", "clarabel", "newton")
 # The paper's values.
 EPSILON, DELTA = 1e-6, 1e-6
 
@@ -35,6 +36,7 @@ class Options:
     starts: Any = None
     seed: Any = 0
     executor: Executor | None = None
+    qp_solver: str | None = None
 
 
 def _number(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> float:
@@ -71,6 +73,8 @@ def _checked(name: str, value: Any) -> Any:
         return _count(name, value, 1)
     if name == "method" and value not in METHODS:
         raise OptionError(f"There is no method {value!r}. Choose from {', '.join(map(repr, METHODS))}.")
+    if name == "qp_solver" and not (isinstance(value, str) and value in QP_SOLVERS):
+        raise OptionError(f"There is no QP solver {value!r}. Choose from {', '.join(map(repr, QP_SOLVERS))}.")
     if name == "callback" and not callable(value):
         raise OptionTypeError(f"callback must be a function of the iterate, not {value!r}.")
     if name == "executor" and not hasattr(value, "submit"):
