@@ -1,8 +1,10 @@
 """The one place where the model is evaluated: it keeps the bounds, the limits and the best point."""
 
 import math
+import threading
 import time
 from collections import Counter
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +24,10 @@ from lipopt.solvers.task import Task
 FEASIBILITY = 1e-9
 # A run is unbounded once the best point, or the fall in its value, is this many times the start's.
 FAR_POINT, FAR_VALUE = 1e18, 1e40
+
+# A run that begins while this holds an event ends as interrupted once it is set. Only the main thread hears
+# Ctrl-C, and this is how it stops the others.
+CANCEL: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
 
 
 class Stop(Exception):
@@ -67,8 +73,11 @@ class Evaluator:
         self._max_count = options.max_eval or math.inf
         self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self._far_point = self._far_value = math.inf
+        self._cancel = CANCEL.get()
 
     def seconds_left(self) -> float:
+        if self._cancel is not None and self._cancel.is_set():
+            raise Stop(Status.INTERRUPTED)
         left = self._deadline - time.perf_counter()
         if left <= 0:
             raise Stop(Status.TIME_LIMIT)
