@@ -125,6 +125,8 @@ class Result:
         optimality: What a success rests on, and None otherwise. "global": the model is provably convex.
             "directional": no feasible direction descends, on any tied branch. "clarke": only a short vector
             was found, since kinks were sampled or the ties were too many to decide.
+        bound: The best proved bound on the optimum: below it for `Minimize`, and above it for `Maximize`.
+            It is infinite where nothing is proved.
         stationarity: The length of the shortest vector found in the epsilon-subdifferential.
         epsilon: The radius that `stationarity` holds for.
         violation: The most that any constraint is broken by.
@@ -156,6 +158,7 @@ class Result:
     qp_counts: dict[str, int]
     runs: Sequence[Any] = ()
     optimality: Optimality | None = None
+    bound: float = -np.inf
     _activity: Callable[[], str] | None = field(default=None)
 
     @property
