@@ -89,7 +89,9 @@ class Flattened:
                 sources[number], end = end, end + self.items[number].size
         heights, results = [batch.height for batch in self.batches], [batch.results for batch in self.batches]
         places = _places(self.batches, heights, 0, sum(root._size for root in roots))
-        (rows, columns, values), self.offset = multiplied_out(self.items, wanted + outputs, places, sources)
+        (rows, columns, values), constants = multiplied_out(self.items, wanted + outputs, places, sources)
+        self.offset = constants.sums
+        self.offset_sizes = constants.sizes  # of the constants as they were written, before any cancelled
         if max(results, default=1) > 1:
             columns = _places(self.batches, results, self._first_result, 0)[columns]
         self.matrix = _compressed(rows, columns, values, (places.size, end))
@@ -139,3 +141,4 @@ class Flattened:
         self.matrix.sum_duplicates()
         self.matrix.eliminate_zeros()
         self.offset = offset[kept_rows]
+        self.offset_sizes = self.offset_sizes[kept_rows]

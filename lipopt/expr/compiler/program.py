@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lipopt._matrices import Array, finite, with_entries
+from lipopt._matrices import EPS, Array, finite, with_entries
 from lipopt.expr import graph
 from lipopt.expr.compiler.flatten import Flattened
 from lipopt.expr.compiler.recursion import Recursion
@@ -75,6 +75,8 @@ class Program:
         self._parameter_matrices: dict[int, Node] = {}
         self.steps = self._laid_out(flat)
         self.wiring = Wiring(flat.matrix, flat.offset, self.steps, self.n)
+        # The rounding error that constants leave in a row's offset where they cancel.
+        self._cancelled = EPS * finite(flat.offset_sizes - np.abs(flat.offset))
         self.recursive = bool(flat.recursions)
         self._stages: list[int | Recursion] = list(range(len(self.steps)))  # what to sweep, in order
         for numbers in flat.recursions[::-1]:
@@ -166,7 +168,8 @@ class Program:
                 tied = tied or tie
         sweep = Sweep(tape, arguments, slopes, wiring.read_outputs(tape))
         if tied:
-            settle(self.steps, self._stages, wiring, sweep, self.tangent(x) if tangent is None else tangent)
+            direction = self.tangent(x) if tangent is None else tangent
+            settle(self.steps, self._stages, wiring, self._cancelled, sweep, direction)
         return sweep
 
     def regular(self, sweep: Sweep) -> Sweep:

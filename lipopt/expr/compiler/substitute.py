@@ -86,16 +86,25 @@ def _by_argument(terms: Terms, sizes: Sequence[int]) -> Iterator[Terms | None]:
         first, start = last, start + size
 
 
-def _add(offset: Array, rows: Any, values: Any) -> None:
-    if type(rows) is int:
-        offset[rows] += values
-    else:
-        np.add.at(offset, rows, values)
+class Constants:
+    """The sum of each row's constant terms, and the sum of their sizes."""
+
+    def __init__(self, height: int) -> None:
+        self.sums = np.zeros(height)
+        self.sizes = np.zeros(height)
+
+    def add(self, rows: Any, values: Any) -> None:
+        if type(rows) is int:
+            self.sums[rows] += values
+            self.sizes[rows] += abs(values)
+        else:
+            np.add.at(self.sums, rows, values)
+            np.add.at(self.sizes, rows, abs(values))
 
 
 def multiplied_out(
     items: Sequence[Item], wanted: Sequence[int], rows: Array, sources: Mapping[int, int]
-) -> tuple[tuple[Array, Array, Array], Array]:
+) -> tuple[tuple[Array, Array, Array], Constants]:
     """The rows, columns and values of A, and b, such that A @ tape + b holds the items `wanted`.
 
     Their joined entries go to `rows`. `sources` tells where each item that is not multiplied out starts on
@@ -110,7 +119,7 @@ def multiplied_out(
                 (int(rows[start]), 0, 1.0) if end == start + 1 else (rows[start:end], None, 1.0)
             )
     found: list[Terms] = []
-    offset = np.zeros(rows.size)
+    constants = Constants(rows.size)
     for number in range(len(items) - 1, -1, -1):
         groups, (op, args, size, node, _) = waiting.pop(number, None), items[number]
         if groups is None:
@@ -124,7 +133,7 @@ def multiplied_out(
                 for arg, factor in zip(args, op.weights):
                     waiting[arg].append((own, entries, weights if factor == 1 else weights * factor))
                 if op.offset:
-                    _add(offset, own, weights * op.offset)
+                    constants.add(own, weights * op.offset)
         elif type(op) is Window:
             waiting[args[0]] += [_shifted(terms, op.first) for terms in groups]
         elif type(op) is SparseMap:
@@ -137,5 +146,5 @@ def multiplied_out(
             assert isinstance(node, ConstantNode)
             values = node._flat()
             for own, entries, weights in groups:
-                _add(offset, own, weights * (values if entries is None else values[entries]))
-    return _joined(found), offset
+                constants.add(own, weights * (values if entries is None else values[entries]))
+    return _joined(found), constants

@@ -78,9 +78,16 @@ class _Settling:
     """The change along the direction, and the rounding error, of each entry of the tape so far."""
 
     def __init__(
-        self, steps: Sequence[Step], wiring: Wiring, sweep: Sweep, direction: Array, deep: bool
+        self,
+        steps: Sequence[Step],
+        wiring: Wiring,
+        cancelled: Array,
+        sweep: Sweep,
+        direction: Array,
+        deep: bool,
     ) -> None:
         self._steps, self._wiring, self._sweep = steps, wiring, sweep
+        self._cancelled = cancelled
         self._tangent, self._error = np.zeros(sweep.tape.size), np.zeros(sweep.tape.size)
         self._tangent[: direction.size] = direction
         self._size = np.abs(sweep.tape)
@@ -95,6 +102,8 @@ class _Settling:
         """The rounding error of a step's arguments."""
         step, read = self._steps[number], self._wiring.magnitudes.reads[number]
         doubt = read.linear(self._error) + self._wiring.rounding[step.arguments] * read(self._size)
+        # Large constants often cancel exactly, as two Unix times do. So their error is held to the screen.
+        doubt += np.minimum(self._cancelled[step.arguments], step.screen)
         if self._scale is not None:
             doubt = np.minimum(doubt, step.screen * self._scale)
         return finite(doubt).reshape(step.shape)
@@ -114,6 +123,10 @@ class _Settling:
         slopes = self._choose(number, self._along(number), doubt)
         # A kink only picks among its arguments, but a tied piece's error survives whichever it picks.
         self._error[results] = op.push(op.steepest(slopes) if len(doubt) == 1 else np.abs(slopes), doubt)
+        if op.kinked and len(doubt) > 1:
+            # The value may come from another piece than the slopes, which give their own by Euler's identity.
+            chosen = op.push(slopes, finite(self._sweep.arguments[number]))
+            self._error[results] += finite(np.abs(self._sweep.tape[results] - chosen))
         if op.curved:
             self._error[results] += EPS * self._size[results]
 
@@ -158,11 +171,16 @@ class _Settling:
 
 
 def settle(
-    steps: Sequence[Step], stages: Sequence[int | Recursion], wiring: Wiring, sweep: Sweep, direction: Array
+    steps: Sequence[Step],
+    stages: Sequence[int | Recursion],
+    wiring: Wiring,
+    cancelled: Array,
+    sweep: Sweep,
+    direction: Array,
 ) -> None:
-    """Give `sweep` the slopes that hold just along `direction`."""
+    """Give `sweep` the slopes that hold just along `direction`. `cancelled` is the error of each offset."""
     deep = len(steps) >= DEEP or any(isinstance(stage, Recursion) for stage in stages)
-    settling = _Settling(steps, wiring, sweep, direction, deep)
+    settling = _Settling(steps, wiring, cancelled, sweep, direction, deep)
     for stage in stages:
         if isinstance(stage, int):
             settling.step(stage)

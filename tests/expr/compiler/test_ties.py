@@ -1,4 +1,9 @@
-"""At exact ties the subgradient lies in the Clarke set: the hull of the gradients around the point."""
+"""At exact ties the subgradient lies in the Clarke set: the hull of the gradients around the point.
+
+Run this file with a first and a last seed for a longer trial.
+"""
+
+import sys
 
 import numpy as np
 import pytest
@@ -89,7 +94,11 @@ def root(parts, p):
     return np.where(total.real > 1e-14**p, total ** (1 / p), 0)
 
 
-def random_model(rng, unit):
+# Without the two atoms that sort, the seeds draw the models of the first release's test.
+UNSORTED = KINKS[:12] + KINKS[14:]
+
+
+def random_model(rng, unit, kinks=KINKS):
     """A point, and a function of (x, side) that builds the model in lipopt (side 0) or NumPy (side 1)."""
     point = unit * rng.integers(-4, 5, 2)
     rows = unit * rng.integers(-6, 7, (3, 2)) + [[1, 0], [0, 1], [0, 0]]
@@ -104,23 +113,49 @@ def random_model(rng, unit):
     for _ in range(rng.integers(2, 7)):
         values = [float(np.real(value)) for value in nodes(point + 0j, 1)]
         level, picks = unit * rng.integers(-3, 4), rng.choice(len(values), 3, replace=False)
-        steps.append((KINKS[rng.integers(len(KINKS))], level, picks, [level - values[i] for i in picks]))
+        steps.append((kinks[rng.integers(len(kinks))], level, picks, [level - values[i] for i in picks]))
     signs = rng.choice([-1.0, 1.0], len(steps))
     return point, lambda x, side: sum(sign * node for sign, node in zip(signs, nodes(x, side)[3:]))
 
 
-@pytest.mark.parametrize("unit", [0.25, 0.1, 1 / 3], ids=["dyadic", "tenths", "thirds"])
-def test_random_nested_kinks(unit):
+def trial(seeds, unit, kinks):
+    """The seeds whose subgradient is outside the hull, and how many of the points are at a kink."""
     outside, kinked = [], 0
-    for seed in range(70):
-        point, model = random_model(np.random.default_rng(seed), unit)
+    for seed in seeds:
+        point, model = random_model(np.random.default_rng(seed), unit, kinks)
         x = lo.Variable(2, value=point)
         gradients = sampled_gradients(lambda z, model=model: model(z, 1), point)
         kinked += np.ptp(gradients, axis=0).max() > 0.01
-        if distance_to_hull(model(x, 0).subgradient(x), gradients) > TOLERANCE:
+        found = model(x, 0).subgradient(x)
+        is_sampled = np.abs(gradients - found).max(axis=1).min() <= TOLERANCE
+        if not is_sampled and distance_to_hull(found, gradients) > TOLERANCE:
             outside.append(seed)
+    return outside, kinked
+
+
+UNITS = {"dyadic": 0.25, "tenths": 0.1, "thirds": 1 / 3}
+
+
+@pytest.mark.parametrize("kinks", [KINKS, UNSORTED], ids=["all", "unsorted"])
+@pytest.mark.parametrize("unit", UNITS)
+def test_random_nested_kinks(unit, kinks):
+    outside, kinked = trial(range(70), UNITS[unit], kinks)
     assert not outside
     assert kinked > 55
+
+
+def test_a_tie_keeps_the_error_of_the_piece_that_gave_the_value():
+    assert trial([51], 0.1, UNSORTED) == ([], 1)
+
+
+def test_a_tie_keeps_the_error_of_constants_that_cancel():
+    assert trial([839], 0.1, UNSORTED) == ([], 1)
+
+
+def test_large_constants_that_cancel_exactly_make_no_tie():
+    x = lo.Variable(2)
+    oracle = lo.compile(abs(x[0] + 1.7e9 - 1.7e9) + abs(x[1]))
+    assert [oracle([side, 0])[1][0] for side in (-1e-8, 1e-8)] == [-1, 1]
 
 
 def test_the_hull_test_catches_the_naive_chain_rule():
@@ -263,3 +298,10 @@ def test_a_tie_far_from_the_origin():
     a, b = w = lo.Variable(2, value=1e6 + 0.1)
     f = lo.pos(0.3 * a - 0.1 * b - 0.2 * b) - lo.pos(0.3 * b - 0.1 * a - 0.2 * a) - 0.3 * (a - b)
     assert np.abs(f.subgradient(w)).max() < 1e-12
+
+
+if __name__ == "__main__":
+    seeds = range(*map(int, sys.argv[1:]))
+    wrong = [trial(seeds, unit, kinks)[0] for kinks in (KINKS, UNSORTED) for unit in UNITS.values()]
+    print("Seeds with a wrong subgradient, for each kind of model:", wrong)
+    sys.exit(any(wrong))
