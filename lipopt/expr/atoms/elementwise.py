@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
+from lipopt._matrices import Array
 from lipopt.expr import algebra, build, comparisons
-from lipopt.expr.atoms import analytic, linear
+from lipopt.expr.atoms import analytic, linear, tables
 from lipopt.expr.build import as_expression, label, labelled
 from lipopt.expr.data import to_array
 from lipopt.expr.expression import Expression
@@ -101,6 +102,27 @@ def where(condition: Any, a: Any, b: Any) -> Expression:
     return labelled(condition._select(a, b), label("where", condition._shown(), a, b))
 
 
+def _table_line(x: Expression, knots: Array, heights: Array, slopes: Array) -> Expression:
+    """A broken line of data that keeps its small entries. Segment i has `slopes[i]`, and ends at knot i."""
+    if (peak := tables.dividing_peak(heights, slopes)) is not None:
+        # Each side runs straight on through the peak, so that the choice between them is the one kink there.
+        left, right = slice(peak + 1), slice(peak, None)
+        before = _table_line(x, knots[left], heights[left], np.append(slopes[left], slopes[peak]))
+        after = _table_line(x, knots[right], heights[right], np.append(slopes[peak + 1], slopes[peak + 1 :]))
+        return where(x < knots[peak], before, after)
+    anchor = tables.anchor(heights)
+    start = max(anchor - 1, 0)
+    line = as_expression(np.full(x.shape, heights[start]))
+    if slopes[anchor]:
+        line = line + slopes[anchor] * (x - knots[start])
+    bends = np.diff(slopes)
+    is_left = np.arange(knots.size) < anchor
+    for hinge, side in ((neg, is_left), (pos, ~is_left)):
+        if (own := np.flatnonzero(side & (bends != 0))).size:
+            line = line + hinge(x[:, None] - knots[None, own]) @ bends[own]
+    return line
+
+
 def interp(x: Any, xp: Any, fp: Any) -> Expression:
     """The broken line through the points (xp, fp), constant beyond its ends, as `np.interp`.
 
@@ -120,8 +142,12 @@ def interp(x: Any, xp: Any, fp: Any) -> Expression:
     shown = label("interp", x, knots, heights)
     check_size(x.size * knots.size, shown, "pairs of an entry and a knot")
     slopes = linear.hstack([0.0, linear.diff(heights) / linear.diff(knots), 0.0])
-    bends = pos(build.reshaped(x, (x.size, 1)) - knots[None, :]) @ (slopes[1:] - slopes[:-1])
-    return build.with_axes(build.reshaped(heights[0] + bends, x.shape, shown), x._axes)
+    flat = build.reshaped(x, (x.size,))
+    if isinstance(slopes, Constant) and tables.has_small_entries(heights.value):
+        line = _table_line(flat, knots.value, heights.value, slopes.value)
+    else:
+        line = heights[0] + pos(flat[:, None] - knots[None, :]) @ (slopes[1:] - slopes[:-1])
+    return build.with_axes(build.reshaped(line, x.shape, shown), x._axes)
 
 
 def huber(x: Any, M: Any = 1) -> Expression:
