@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Number
 from typing import Any, NoReturn
 
 import numpy as np
@@ -49,6 +50,20 @@ class Condition(Portable):
         raise build.not_a_number(self)
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __float__ = _refuse_arithmetic
+
+    def __eq__(self, other: object) -> bool:
+        """Identity, so that lists of constraints can be searched. A truth value cannot be compared."""
+        if isinstance(other, Condition):
+            if self is other or (isinstance(self, Constraint) and isinstance(other, Constraint)):
+                return self is other
+        elif not isinstance(other, Number | np.bool_ | np.ndarray | Expression):
+            return NotImplemented
+        raise ModelTypeError(
+            f"`{self}` depends on a variable, so == and != cannot tell whether it is true. Combine "
+            "conditions with &, | and ~, and choose by them with lo.where(condition, a, b)."
+        )
+
+    __hash__ = object.__hash__
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Condition:
         if ufunc not in LOGICAL or method != "__call__":

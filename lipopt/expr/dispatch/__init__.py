@@ -18,7 +18,7 @@ from scipy import special
 from lipopt._errors import LipoptError, ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt.expr import pandas_support
-from lipopt.expr.dispatch import arranging, linalg, products, signals, statistics, ufuncs
+from lipopt.expr.dispatch import arranging, cases, linalg, products, signals, statistics, ufuncs
 from lipopt.expr.expression import Expression
 
 Atom = Callable[..., Any]
@@ -35,7 +35,7 @@ FUNCTIONS = _resolved(
     np,
     {
         name: atom
-        for family in (ufuncs, arranging, statistics, products, signals, linalg)
+        for family in (ufuncs, cases, arranging, statistics, products, signals, linalg)
         for name, atom in family.FUNCTIONS.items()
     },
 )

@@ -1,6 +1,5 @@
 """Functions that work entry by entry."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +13,14 @@ from lipopt.expr.atoms.smooth import named
 from lipopt.expr.build import as_expression
 from lipopt.expr.dispatch import products
 from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Constant
 from lipopt.expr.node import COMPLEX
+from lipopt.expr.ops.smooth import Multiply
 
 Atom = Callable[..., Any]
 LOG_2, LOG_10, DEGREE = float(np.log(2)), float(np.log(10)), np.pi / 180
+# A constraint such as A @ x >= 0 holds only to rounding, so rel_entr(0, A @ x) must bear this much less.
+EDGE_ROUNDING = 1e-10
 
 x_log_x, gammaln = named("xlogx"), named("gammaln")
 
@@ -48,7 +51,14 @@ def _xlogy(a: Any, b: Any) -> Expression:
 
 
 def _rel_entr(a: Any, b: Any) -> Expression:
-    return x_log_x(a) - _times_log(smooth.log, a, b)
+    """a log(a / b). Where `a` is data that is zero, it is zero for b >= 0, and undefined below."""
+    a = as_expression(a)
+    value = x_log_x(a) - _times_log(smooth.log, a, b)
+    if a.variables() or (isinstance(a, Constant) and a._flat().all()):
+        return value
+    # b log b has that domain. It goes through the op, since the operator would drop a product with zero.
+    edge = x_log_x(elementwise.where(a == 0, b, 1.0) + EDGE_ROUNDING)
+    return value + build.elementwise(Multiply(), "*", 0.0, edge)
 
 
 def _betaln(a: Any, b: Any) -> Expression:
@@ -78,21 +88,6 @@ def _where(condition: Any, *branches: Any) -> Expression:
     if len(branches) != 2:
         raise ModelTypeError("np.where of an expression needs both branches, since positions jump.")
     return elementwise.where(condition, *branches)
-
-
-def _select(conditions: Any, choices: Any, default: Any = 0) -> Expression:
-    cases = list(zip(conditions, choices, strict=True))
-    return functools.reduce(
-        lambda rest, case: elementwise.where(case[0], case[1], rest), cases[::-1], default
-    )
-
-
-def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **options: Any) -> Expression:
-    """The last condition that holds counts, and one piece more than there are conditions is the default."""
-    conditions = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
-    values = [piece(x, *args, **options) if callable(piece) else piece for piece in pieces]
-    default = values.pop() if len(values) == len(conditions) + 1 else 0.0
-    return build.spread(_select(conditions[::-1], values[::-1], default), x.shape)
 
 
 def _angle(z: Any, deg: bool = False) -> Expression:
@@ -162,8 +157,6 @@ SPECIAL: dict[str, Atom] = {
 FUNCTIONS: dict[str, Atom] = {
     "clip": _clip,
     "where": _where,
-    "select": _select,
-    "piecewise": _piecewise,
     "interp": elementwise.interp,
     "sinc": named("sinc"),
     "i0": named("i0"),
