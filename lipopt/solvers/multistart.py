@@ -1,12 +1,16 @@
-"""Runs from many starts, in turn or through an executor. The answer is the same either way."""
+"""Runs from many starts, and the best of them."""
 
+import math
+import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lipopt._matrices import Array
+from lipopt.solvers.batch import Batch, run_batch
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import MESSAGES, Status
@@ -17,76 +21,78 @@ from lipopt.solvers.task import Task
 RETREATS = 20
 # Runs whose values agree to this many times `tol` found the same optimum, and a successful one is preferred.
 SAME_VALUE = 10
-BAR_WIDTH = 30
-
-Ending = Outcome | Exception
 
 
-def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> list[Array]:
+@dataclass(frozen=True)
+class SampledStarts:
     """`x0`, and others: uniform between two bounds, and else normal around `x0`, folded back at a bound."""
-    lower = task.polyhedron.lower
-    upper = task.polyhedron.upper
-    random = np.random.default_rng(seed)
-    boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(boxed, lower, 0.0)
-    width = np.where(boxed, upper, 0.0) - np.where(boxed, lower, 0.0)
-    starts = [x0]
-    for _ in range(count - 1):
-        x = x0 + np.maximum(np.abs(x0), 1.0) * random.standard_normal(x0.size)
-        x = 2 * np.clip(x, lower, upper) - x
-        starts.append(np.where(boxed, low + width * random.random(x0.size), x))
-    return starts
+
+    x0: Array
+    lower: Array
+    upper: Array
+    count: int
+    seed: int | np.random.Generator
+
+    def __len__(self) -> int:
+        return min(self.count, sys.maxsize)
+
+    def __iter__(self) -> Iterator[Array]:
+        x0, lower, upper = self.x0, self.lower, self.upper
+        random = np.random.default_rng(self.seed)
+        boxed = np.isfinite(lower) & np.isfinite(upper)
+        low = np.where(boxed, lower, 0.0)
+        width = np.where(boxed, upper, 0.0) - low
+        yield x0
+        for _ in range(self.count - 1):
+            x = x0 + np.maximum(np.abs(x0), 1.0) * random.standard_normal(x0.size)
+            x = 2 * np.clip(x, lower, upper) - x
+            yield np.where(boxed, low + width * random.random(x0.size), x)
+
+
+def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> SampledStarts:
+    """`count` starts, each drawn when its turn comes."""
+    return SampledStarts(x0, task.polyhedron.lower, task.polyhedron.upper, count, seed)
 
 
 def _run_one(
     task: Task,
-    x: Array,
     anchor: Array | None,
     options: Options,
-    deadline: float | None,
-    keep: Callable[[Array], None] | None = None,
-) -> Ending:
-    """`deadline` is on the wall clock, which other processes share."""
-    for retreat in range(RETREATS + 1):
-        left = None if deadline is None else max(deadline - time.time(), 0.0)
-        try:
-            return run(task, x, replace(options, time_limit=left), time.perf_counter(), keep)
-        except NotFinite as error:
-            if anchor is None or retreat == RETREATS:
-                return error
-            x = (x + anchor) / 2
-        except Exception as error:
-            return error
-    raise AssertionError("unreachable")
+    deadline: float,
+    keep: Callable[[Array], None] | None,
+    x: Array,
+) -> Outcome:
+    def run_from(start: Array) -> Outcome:
+        left = None if options.time_limit is None else max(deadline - time.time(), 0.0)
+        return run(task, start, replace(options, time_limit=left), time.perf_counter(), keep)
+
+    if anchor is not None:
+        for _ in range(RETREATS):
+            try:
+                return run_from(x)
+            except NotFinite:
+                x = (x + anchor) / 2
+    return run_from(x)
 
 
-def _endings(
+def _is_interrupted(outcome: Outcome) -> bool:
+    return outcome.result.status == Status.INTERRUPTED
+
+
+def _run_all(
     task: Task,
-    starts: Sequence[Array],
+    starts: Iterable[Array],
     anchor: Array | None,
     options: Options,
     started: float,
     keep: Callable[[Array], None],
-) -> Iterator[Ending]:
-    deadline = (
-        None
-        if options.time_limit is None
-        else time.time() + options.time_limit - (time.perf_counter() - started)
-    )
+) -> Batch[Outcome]:
+    limit = math.inf if options.time_limit is None else options.time_limit
+    deadline = time.time() + limit - (time.perf_counter() - started)
     each = replace(options, starts=None, executor=None, verbose=False)
-    if options.executor is None:
-        yield from (_run_one(task, x, anchor, each, deadline, keep) for x in starts)
-        return
-    futures = [options.executor.submit(_run_one, task, x, anchor, each, deadline) for x in starts]
-    try:
-        for future in futures:
-            try:
-                yield future.result()
-            except Exception as error:  # the task could not be sent, or its worker died
-                yield error
-    finally:
-        for future in futures:
-            future.cancel()
+    job = partial(_run_one, task, anchor, each, deadline, keep if options.executor is None else None)
+    bar = "starts" if options.verbose else None
+    return run_batch(job, starts, _is_interrupted, executor=options.executor, deadline=deadline, bar=bar)
 
 
 def _best(task: Task, outcomes: list[Outcome], tol: float) -> Outcome:
@@ -100,33 +106,22 @@ def _best(task: Task, outcomes: list[Outcome], tol: float) -> Outcome:
 
 def multistart(
     task: Task,
-    starts: Sequence[Array],
+    starts: Sequence[Array] | SampledStarts,
     anchor: Array | None,
     options: Options,
     started: float,
     keep: Callable[[Array], None],
 ) -> Outcome:
     """The best feasible run. If every start fails, the first one's exception is raised."""
-    endings: list[Ending] = []
-    interrupted = False
-    try:
-        for ending in _endings(task, starts, anchor, options, started, keep):
-            endings.append(ending)
-            if options.verbose:
-                done = BAR_WIDTH * len(endings) // len(starts)
-                print(f"\r[{'#' * done:{BAR_WIDTH}}] {len(endings)}/{len(starts)} starts", end="", flush=True)
-            if interrupted := isinstance(ending, Outcome) and ending.result.status == Status.INTERRUPTED:
-                break
-    except KeyboardInterrupt:
-        interrupted = True
-    if options.verbose:
-        print()
+    batch = _run_all(task, starts, anchor, options, started, keep)
+    endings = list(batch.endings.values())
+    interrupted = batch.interrupted
     outcomes = [ending for ending in endings if isinstance(ending, Outcome)]
     failures = [ending for ending in endings if isinstance(ending, Exception)]
     if not outcomes and not interrupted:
         raise failures[0]
     if not outcomes:
-        outcomes = [run(task, starts[0], Options(max_iter=0), started)]
+        outcomes = [run(task, next(iter(starts)), Options(max_iter=0), started)]
     best = _best(task, outcomes, options.tol)
     status = Status.INTERRUPTED if interrupted else best.result.status
     notes = [
@@ -135,6 +130,8 @@ def multistart(
     ]
     if late := sum(outcome.result.status == Status.TIME_LIMIT for outcome in outcomes):
         notes.append(f"The time limit cut {late} of them short.")
+    if not interrupted and len(endings) < len(starts):
+        notes.append(f"The time limit left no time for the other {len(starts) - len(endings)}.")
     if failures:
         notes.append(f"{len(failures)} failed, the first with {type(failures[0]).__name__}: {failures[0]}")
     result = replace(

@@ -1,5 +1,8 @@
 import multiprocessing
 import pickle
+import signal
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -82,6 +85,35 @@ def test_a_feasible_run_beats_a_lower_infeasible_one():
 def test_progress_bar(capsys):
     valleys()[0].solve(starts=3, verbose=True)
     assert "3/3 starts" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_the_time_limit_ends_a_supply_of_starts_that_has_no_end(threads):
+    with ThreadPoolExecutor(2) as pool:
+        result = valleys()[0].solve(starts=10**12, time_limit=0.2, executor=pool if threads else None)
+    assert f"no time for the other {10**12 - len(result.runs)}" in result.message
+    assert result.fun == min(run.fun for run in result.runs)
+
+
+def test_with_no_time_at_all_the_first_start_is_the_answer():
+    result = valleys()[0].solve(starts=5, time_limit=0)
+    assert (result.status, len(result.runs), result.x[0]) == ("time_limit", 1, -3.2)
+
+
+def test_ctrl_c_stops_the_starts_in_a_thread_pool_and_keeps_their_best_point():
+    calls = []
+
+    def fun(z):
+        calls.append(np.abs(z - np.arange(z.size)).sum())
+        if len(calls) == 20:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.005)
+        return calls[-1], np.sign(z - np.arange(z.size))
+
+    with ThreadPoolExecutor(1) as pool:
+        result = lo.minimize(fun, np.full(100, 0.5), starts=10**6, executor=pool)
+    assert [result.status, *(run.status for run in result.runs)] == ["interrupted"] * 2
+    assert result.fun == min(calls) < calls[0]
 
 
 def test_problems_and_results_survive_pickling():
