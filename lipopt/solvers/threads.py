@@ -1,13 +1,12 @@
 """The BLAS threads that a solve runs with. Afterwards they are put back as they were.
 
-NumPy and SciPy each bring a pool of threads, which spin while they wait. Woken in turn for small tasks, the
-two take each other's cores. So a solve uses one thread, and NumPy's pool only where that is seen to pay.
+NumPy and SciPy each bring a pool of threads, which spin while they wait. Woken in turn, or beside a busy
+process, they take longer than one thread does. So a solve uses one.
 """
 
 import os
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -15,24 +14,17 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.ops.products import LeftProduct
 from lipopt.expr.ops.round import UserFunction
-
-# Threads are tried on dense data with at least this many entries, by this many products with some of its
-# rows.
-LARGE, PRODUCTS = 1_000_000, 4
-# They are kept if they take at most this share of one thread's time, which they do not on a busy machine.
-WORTHWHILE = 0.75
 
 
 class _Shared:
-    """The pools are the process's, so the first solve to begin sets them and the last restores them."""
+    """The solves that are running, and the counts that the last of them to end has to restore."""
 
     def __init__(self) -> None:
-        self.lock, self.solves = threading.Lock(), 0
-        self.before: list[tuple[Any, int]] = []
+        self.lock = threading.Lock()
+        self.solves = 0
+        self.before: dict[Any, int] = {}
 
 
 _shared = _Shared()
@@ -42,47 +34,60 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that anot
 
 
 @cache
-def _pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def _is_numpys(pool: Any) -> bool:
-    return len(_pools()) == 1 or "numpy" in os.path.relpath(pool.filepath, os.path.dirname(np.__path__[0]))
+def _pools_for(program: Program) -> list[Any]:
+    """The pools to limit. A user's own function keeps NumPy's, which it was written for."""
+    pools = _blas().lib_controllers
+    if not any(isinstance(step.op, UserFunction) for step in program.steps):
+        return pools  # type: ignore[no-any-return]
+    packages = os.path.dirname(np.__path__[0])
+    return [p for p in pools if len(pools) > 1 and "numpy" not in os.path.relpath(p.filepath, packages)]
 
 
-def _seconds(data: Array) -> float:
-    vector, began = np.ones(data.shape[1]), time.perf_counter()
-    for _ in range(PRODUCTS):
-        data @ vector @ data
-    return time.perf_counter() - began
+def _is_process_wide(pool: Any) -> bool:
+    """Other libraries may keep a count for each thread, which only that thread can restore."""
+    return bool(pool.internal_api == "openblas" and pool.threading_layer != "openmp")
 
 
-def _choose(program: Program, pool: Any, threads: int) -> None:
-    """Set NumPy's pool. A user's own function keeps the threads that it was written for."""
-    if any(isinstance(step.op, UserFunction) for step in program.steps):
-        return
-    pool.set_num_threads(1)
-    matrices = [step.op.matrix for step in program.steps if isinstance(step.op, LeftProduct)]
-    data = max(matrices, key=np.size, default=np.zeros((0, 1)))
-    if data.size >= LARGE:
-        data = data[: 4 * LARGE // data.shape[1] + 1]
-        alone = _seconds(data)
-        pool.set_num_threads(threads)
-        pool.set_num_threads(threads if _seconds(data) <= WORTHWHILE * alone else 1)
+def _set(pool: Any, count: int) -> None:
+    """From threadpoolctl 3.8, the thread that sets a count shuts the others out until it leaves a `limit`.
+
+    A limit on no library does that and nothing else.
+    """
+    with _blas().select(user_api=[]).limit():
+        pool.set_num_threads(count)
+
+
+def _lowered(pools: Iterable[Any]) -> dict[Any, int]:
+    """Set the pools to one thread, and return the former counts of those that changed."""
+    before = {pool: count for pool in pools if (count := pool.num_threads or 1) > 1}
+    for pool in before:
+        _set(pool, 1)
+    return {pool: count for pool, count in before.items() if pool.num_threads == 1}
+
+
+def _restore(before: dict[Any, int]) -> None:
+    for pool, count in before.items():
+        if pool.num_threads == 1:  # any other count is one that the user has set since
+            _set(pool, count)
 
 
 @contextmanager
 def chosen_threads(program: Program) -> Iterator[None]:
+    own: dict[Any, int] = {}
     try:
         with _shared.lock:
             _shared.solves += 1
-            if _shared.solves == 1:
-                _shared.before = [(pool, count) for pool in _pools() if (count := pool.num_threads or 1) > 1]
-                for pool, count in _shared.before:
-                    _choose(program, pool, count) if _is_numpys(pool) else pool.set_num_threads(1)
+            for pool, count in _lowered(_pools_for(program)).items():
+                (_shared.before if _is_process_wide(pool) else own)[pool] = count
         yield
     finally:
         with _shared.lock:
             _shared.solves -= 1
-            for pool, count in () if _shared.solves else _shared.before:
-                pool.set_num_threads(count)
+            _restore(own)
+            if not _shared.solves:
+                _restore(_shared.before)
+                _shared.before = {}
