@@ -1,10 +1,13 @@
 """Pickles that name no private module, so that code can move without breaking them.
 
-Pickle records a class or a function by its module's path. A public one is given the path that users import
-it from. A private one is recorded by its bare name, and `_find` looks for that name wherever it now lives.
+Pickle records a class or a function by its module's path. A public function is given the path that users
+import it from. A class needs its true one, by which `inspect` and `typing` find its source. So its instances
+record it by its bare name, as is done for a private function, and `_find` looks for that name wherever it
+now lives.
 """
 
 import copyreg
+import enum
 import functools
 import importlib
 import inspect
@@ -15,12 +18,29 @@ from typing import Any
 # `import lipopt` does not load these, so a pickle that needs one of them has to say so.
 BRIDGES = ("lipopt.interop.cvxpy", "lipopt.interop.pyomo")
 
+_PUBLIC: dict[type, str] = {}  # each public class, and the package that exports it
+
 
 def publish(package: str) -> None:
     """Make `package` the address of each of our classes and functions that it exports."""
     for name, item in vars(sys.modules[package]).items():
-        if getattr(item, "__qualname__", None) == name and _package_of(item.__module__):
+        if getattr(item, "__qualname__", None) != name or not _package_of(item.__module__):
+            continue
+        if isinstance(item, type):
+            _PUBLIC[item] = package
+            item.__reduce_ex__ = _reduce_public  # type: ignore[method-assign]
+        else:
             item.__module__ = package
+
+
+def _reduce_public(self: Any, protocol: Any) -> Any:
+    """How pickle would record an instance of a public class, but with that class put by name."""
+    if isinstance(self, enum.Enum):
+        return by_name(type(self)), (self.value,)
+    make, args, *state = object.__reduce_ex__(self, max(protocol, 2))
+    if make is copyreg.__newobj__ and args[0] in _PUBLIC:  # type: ignore[attr-defined]
+        return _blank, (_PUBLIC[args[0]], args[0].__name__, *args[1:]), *state
+    return by_name(make) if isinstance(make, type) else make, args, *state
 
 
 @functools.cache
@@ -36,8 +56,9 @@ def _is_findable(item: Any) -> bool:
 
 @functools.cache
 def _find(package: str, name: str) -> Any:
-    """The one function or `Portable` class that a module of `package` defines under `name`."""
-    importlib.import_module(package)
+    """The class that `package` exports as `name`, or else its one function or `Portable` of that name."""
+    if isinstance(exported := vars(importlib.import_module(package)).get(name), type):
+        return exported
     found = [
         item
         for path, module in sys.modules.copy().items()
@@ -50,15 +71,15 @@ def _find(package: str, name: str) -> Any:
     return found[0]
 
 
-def _blank(package: str, name: str) -> Any:
+def _blank(package: str, name: str, *args: Any) -> Any:
     """An instance of the class `name`, for pickle to fill in."""
     kind = _find(package, name)
-    return kind.__new__(kind)
+    return kind.__new__(kind, *args)
 
 
 def _address(item: Any) -> tuple[str, str] | None:
     """The arguments that `_find` finds `item` by. A user's own class or function has none."""
-    package = _package_of(item.__module__)
+    package = _PUBLIC.get(item) or _package_of(item.__module__)
     try:
         return (package, item.__name__) if package and _find(package, item.__name__) is item else None
     except AttributeError:

@@ -10,7 +10,7 @@ from typing import Any
 
 from lipopt._old_pickles import cvxpy_functions
 from lipopt._old_pickles.programs import OldProbe, Record
-from lipopt._pickling import _find, _package_of
+from lipopt._pickling import BRIDGES, _find, _package_of
 from lipopt.expr import packing
 from lipopt.expr.expression import unpack_expression
 from lipopt.expr.node import Label, Node
@@ -24,6 +24,8 @@ MODULES = """
     expr.atoms.user expr.ops.kinks expr.ops.linear expr.ops.products expr.ops.round expr.ops.smooth
     expr.subdifferential.probing expr.subdifferential.sets
 """.split()  # noqa: SIM905
+# Only these may load a bridge, since tools ask every loaded module for names of their own.
+IN_A_BRIDGE = ("trace_x_log_y",)
 
 
 class _Reference(int):
@@ -54,8 +56,12 @@ REPLACED: dict[str, dict[str, Any]] = {
 def _moved(module: str, name: str) -> Any:
     if name.startswith("__"):  # Python's own questions, such as whether the module is a package
         raise AttributeError(name)
-    found = REPLACED.get(module, {}).get(name) or vars(sys.modules["lipopt"]).get(name)
-    return found or _find(_package_of(f"lipopt.{module}"), name)
+    if found := REPLACED.get(module, {}).get(name):
+        return found
+    package = _package_of(f"lipopt.{module}")
+    if package in BRIDGES and name not in IN_A_BRIDGE:
+        raise AttributeError(name)
+    return vars(sys.modules["lipopt"]).get(name) or _find(package, name)
 
 
 def install() -> None:

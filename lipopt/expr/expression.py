@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,11 +14,7 @@ from lipopt.expr import graph, packing
 from lipopt.expr.data import Shape
 from lipopt.expr.display import latex, printing
 from lipopt.expr.node import SAME, Label, Node
-
-if TYPE_CHECKING:
-    from lipopt.expr.comparisons import Condition, Constraint
-    from lipopt.expr.leaves import Parameter, Variable
-    from lipopt.expr.subdifferential import Subdifferential
+from lipopt.expr.subdifferential import Subdifferential
 
 
 def _refused(name: str) -> Callable[..., NoReturn]:
@@ -78,15 +74,15 @@ class Expression(Node):
         """The node that stands for this one in a graph."""
         return self
 
-    def variables(self) -> list[Variable]:
+    def variables(self) -> list[leaves.Variable]:
         """The variables in the expression, in the order they were created."""
         return graph.as_created(graph.leaves_of([self._stored()])[0])
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[leaves.Parameter]:
         """The parameters in the expression, in the order they were created."""
         return graph.as_created(graph.leaves_of([self._stored()])[1])
 
-    def subgradient(self, x: Variable) -> Any:
+    def subgradient(self, x: leaves.Variable) -> Any:
         """A Clarke subgradient of this scalar expression at the variables' values.
 
         It compiles the expression at each call. For many points, use `lo.compile`.
@@ -104,7 +100,7 @@ class Expression(Node):
         """
         return oracle.subgradient(self, x)
 
-    def subdifferential(self, x: Variable, epsilon: float = 0.0) -> Subdifferential:
+    def subdifferential(self, x: leaves.Variable, epsilon: float = 0.0) -> Subdifferential:
         """The Clarke subdifferential of this scalar expression at the variables' values.
 
         Args:
@@ -327,22 +323,22 @@ class Expression(Node):
     def __iter__(self) -> Iterator[Expression]:
         return (self[i] for i in range(len(self)))
 
-    def __le__(self, other: Any) -> Constraint:
+    def __le__(self, other: Any) -> comparisons.Constraint:
         return comparisons.Constraint(self, "<=", other)
 
-    def __ge__(self, other: Any) -> Constraint:
+    def __ge__(self, other: Any) -> comparisons.Constraint:
         return comparisons.Constraint(self, ">=", other)
 
-    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+    def __eq__(self, other: Any) -> comparisons.Constraint:  # type: ignore[override]
         return comparisons.Constraint(self, "==", other)
 
-    def __lt__(self, other: Any) -> Condition:
+    def __lt__(self, other: Any) -> comparisons.Condition:
         return comparisons.Comparison(self, "<", other)
 
-    def __gt__(self, other: Any) -> Condition:
+    def __gt__(self, other: Any) -> comparisons.Condition:
         return comparisons.Comparison(self, ">", other)
 
-    def __ne__(self, other: Any) -> Condition:  # type: ignore[override]
+    def __ne__(self, other: Any) -> comparisons.Condition:  # type: ignore[override]
         return comparisons.Comparison(self, "!=", other)
 
     __hash__ = object.__hash__
@@ -393,5 +389,5 @@ def unpack_expression(packed: packing.Packed) -> Expression:
 
 
 # These build expressions, so they can load only now. The methods above reach them when called.
-from lipopt.expr import algebra, build, comparisons, dispatch, oracle, pairs  # noqa: E402
+from lipopt.expr import algebra, build, comparisons, dispatch, leaves, oracle, pairs  # noqa: E402
 from lipopt.expr.atoms import elementwise, linear, smooth  # noqa: E402

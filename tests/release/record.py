@@ -24,7 +24,8 @@ from lipopt.interop.cvxpy import from_cvxpy
 
 PACKAGES = ["lipopt.plot", "lipopt.problems", "lipopt.interop.cvxpy", "lipopt.interop.pyomo"]
 NOT_CALLED_BY_USERS = (lo.Expression, lo.Subdifferential, Exception, str, list)
-MACHINERY = {"__init__", "__new__", "__reduce__", "__getstate__", "__setattr__", "__delattr__", "__replace__"}
+MACHINERY = {"__init__", "__new__", "__setattr__", "__delattr__", "__replace__"}
+MACHINERY |= {"__reduce__", "__reduce_ex__", "__getstate__"}
 A = np.array([[1.0, 2.0, -1.0], [0.5, -1.5, 2.0], [3.0, 0.25, 1.0], [-2.0, 1.0, 0.75]])
 DENSE = (np.arange(130 * 16).reshape(130, 16) % 7 - 2.5) / 100
 POINT = [0.3, -0.7, 1.1]

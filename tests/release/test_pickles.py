@@ -108,10 +108,19 @@ def test_todays_pickles_work_in_a_fresh_process(todays):
 def test_todays_pickles_name_no_private_module(todays):
     """Nor does an old object that is pickled again."""
     again = [pickle.dumps(pickle.loads(data)) for data in pickles_in(RELEASES[0]).values()]
-    public = pickle.dumps([getattr(lo, name) for name in lo.__all__])
+    functions = [item for item in map(vars(lo).get, lo.__all__) if not isinstance(item, type)]
+    public = pickle.dumps([*functions, lo.Status.STALLED, lo.DomainError("why"), lo.ShapeWarning("why")])
     names = our_names_in([*pickles_in(todays).values(), *again, public])
-    assert {module for module, _ in names} == {"lipopt", "lipopt.problems"}
+    assert {module for module, _ in names} == {"lipopt"}
     assert {name for _, name in names if name.startswith("_")} == {"_blank", "_find"}
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_statuses_errors_and_the_classes_themselves_survive_every_protocol(protocol):
+    sent = lo.Status.STALLED, lo.ModelError("why"), lo.Maximize
+    status, error, kind = pickle.loads(pickle.dumps(sent, protocol))
+    assert status is lo.Status.STALLED and kind is lo.Maximize
+    assert (type(error), error.args) == (lo.ModelError, ("why",))
 
 
 def test_every_portable_class_is_found_by_its_name():
