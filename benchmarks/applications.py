@@ -17,11 +17,11 @@ HOURS_A_MONTH = 730
 LASSO_OPTIONS = {"tol": 1e-8, "max_iter": 100_000}
 
 
-def _scaled(count: int, factor: float) -> int:
+def scaled(count: int, factor: float) -> int:
     return max(round(count * factor), 4)
 
 
-def _unpack(m: Any, x: Any, *shapes: tuple[int, int]) -> list[Any]:
+def unpack(m: Any, x: Any, *shapes: tuple[int, int]) -> list[Any]:
     """The matrices that lie one after another in the flat vector."""
     ends = np.cumsum([0, *(rows * columns for rows, columns in shapes)]).tolist()
     return [m.reshape(x[start:stop], shape) for start, stop, shape in zip(ends, ends[1:], shapes)]
@@ -29,7 +29,7 @@ def _unpack(m: Any, x: Any, *shapes: tuple[int, int]) -> list[Any]:
 
 def lasso_data(factor: float) -> tuple[Array, Array, float]:
     """Ten features for each sample, few of which matter; and the least weight whose answer is zero."""
-    rng, samples = np.random.default_rng(0), _scaled(500, factor**0.5)
+    rng, samples = np.random.default_rng(0), scaled(500, factor**0.5)
     A = rng.standard_normal((samples, 10 * samples))
     used = min(30, samples // 4)
     b = A[:, :used] @ rng.standard_normal(used) + 0.1 * rng.standard_normal(samples)
@@ -57,7 +57,7 @@ def wide_lasso(factor: float = 1) -> Model:
 
 def sparse_logistic(factor: float = 1) -> Model:
     """L1-regularised logistic regression, with 20 nonzero features in the average sample."""
-    rng, samples = np.random.default_rng(0), _scaled(5000, factor)
+    rng, samples = np.random.default_rng(0), scaled(5000, factor)
     n = 2 * samples
     A = sparse.random_array((samples, n), density=min(20 / n, 1), rng=rng, format="csr")
     A = sparse.csr_array((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape)
@@ -78,7 +78,7 @@ def sparse_logistic(factor: float = 1) -> Model:
 
 def multiclass_svm(factor: float = 1, features: int = 64, classes: int = 10) -> Model:
     """Crammer and Singer's machine: the right class must win by a margin of one."""
-    rng, samples = np.random.default_rng(0), _scaled(1800, factor)
+    rng, samples = np.random.default_rng(0), scaled(1800, factor)
     labels = np.arange(samples) % classes
     means = 0.5 * rng.standard_normal((classes, features))
     A = np.maximum(means[labels] + rng.standard_normal((samples, features)), 0)
@@ -117,7 +117,7 @@ def battery_year(factor: float = 1) -> Model:
 
 def transport(factor: float = 1) -> Model:
     """An assignment as a linear program. It has no kink at all."""
-    side = _scaled(100, factor**0.5)
+    side = scaled(100, factor**0.5)
     cost = np.random.default_rng(0).random(side * side)
     totals = tuple(lambda m, x, k=k: m.sum(m.reshape(x, (side, side)), axis=k) - 1 for k in (0, 1))
     return Model(lambda m, x: m.dot(cost, x), np.zeros(cost.size), (), totals, lower=0.0, convex=True)
@@ -125,7 +125,7 @@ def transport(factor: float = 1) -> Model:
 
 def tv_image(factor: float = 1) -> Model:
     """Isotropic total variation on a noisy image of 8 by 8 flat tiles."""
-    rng, side = np.random.default_rng(0), _scaled(128, factor**0.5)
+    rng, side = np.random.default_rng(0), scaled(128, factor**0.5)
     tile = 8 * np.arange(side) // side
     noisy = rng.random((8, 8))[tile[:, None], tile].ravel() + 0.1 * rng.standard_normal(side * side)
     return Model(
@@ -137,7 +137,7 @@ def tv_image(factor: float = 1) -> Model:
 
 def matrix_completion(factor: float = 1) -> Model:
     """A matrix of rank 2, half of whose entries are seen, under a nuclear norm."""
-    rng, side = np.random.default_rng(0), _scaled(30, factor**0.5)
+    rng, side = np.random.default_rng(0), scaled(30, factor**0.5)
     truth = (rng.standard_normal((side, 2)) @ rng.standard_normal((2, side))).ravel()
     seen = 1.0 * (rng.random(truth.size) < 0.5)
     return Model(
@@ -149,7 +149,7 @@ def matrix_completion(factor: float = 1) -> Model:
 
 def maxcut_bound(factor: float = 1) -> Model:
     """The eigenvalue bound on the largest cut of a random graph."""
-    nodes = _scaled(50, factor**0.5)
+    nodes = scaled(50, factor**0.5)
     linked = np.triu(np.random.default_rng(0).random((nodes, nodes)) < 0.2, 1)
     laplacian = sparse.csgraph.laplacian(1.0 * (linked | linked.T))
     return Model(
@@ -162,7 +162,7 @@ def maxcut_bound(factor: float = 1) -> Model:
 
 def tall_huber(factor: float = 1, features: int = 30) -> Model:
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((_scaled(50_000, factor), features))
+    A = rng.standard_normal((scaled(50_000, factor), features))
     b = A @ np.ones(features) + rng.standard_t(2, len(A))
     return Model(lambda m, x: m.sum(m.huber(m.dot(A, x) - b)), np.zeros(features), convex=True)
 
@@ -170,12 +170,12 @@ def tall_huber(factor: float = 1, features: int = 30) -> Model:
 def relu_network(factor: float = 1, inputs: int = 8, units: int = 16) -> Model:
     """One hidden layer with weight decay, fitted to a noisy network of four units."""
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((_scaled(500, factor), inputs))
+    A = rng.standard_normal((scaled(500, factor), inputs))
     hidden = np.maximum(A @ rng.standard_normal((inputs, 4)), 0)
     target = hidden @ rng.standard_normal(4) + 0.1 * rng.standard_normal(len(A))
 
     def loss(m: Any, x: Any) -> Any:
-        first, bias, second = _unpack(m, x, (inputs, units), (1, units), (units, 1))
+        first, bias, second = unpack(m, x, (inputs, units), (1, units), (units, 1))
         error = m.dot(m.maximum(m.dot(A, first) + bias, 0), second)[:, 0] - target
         return m.sum_squares(error) / len(A) + 1e-3 * (m.sum_squares(first) + m.sum_squares(second))
 
@@ -185,11 +185,11 @@ def relu_network(factor: float = 1, inputs: int = 8, units: int = 16) -> Model:
 
 def robust_factors(factor: float = 1, rank: int = 3) -> Model:
     """A low-rank fit in the L1 norm, with a tenth of the entries grossly wrong."""
-    rng, rows, columns = np.random.default_rng(0), _scaled(100, factor**0.5), _scaled(80, factor**0.5)
+    rng, rows, columns = np.random.default_rng(0), scaled(100, factor**0.5), scaled(80, factor**0.5)
     data = rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns))
     data += 10 * (rng.random(data.shape) < 0.1) * rng.standard_normal(data.shape)
     return Model(
-        lambda m, x: m.norm1(m.dot(*_unpack(m, x, (rows, rank), (rank, columns))) - data),
+        lambda m, x: m.norm1(m.dot(*unpack(m, x, (rows, rank), (rank, columns))) - data),
         rng.standard_normal((rows + columns) * rank),
     )
 
@@ -197,11 +197,11 @@ def robust_factors(factor: float = 1, rank: int = 3) -> Model:
 def max_affine(factor: float = 1, features: int = 5, planes: int = 12) -> Model:
     """Convex regression: the highest of a few planes, fitted to a noisy bowl."""
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((_scaled(2000, factor), features))
+    A = rng.standard_normal((scaled(2000, factor), features))
     heights = np.square(A).sum(axis=1) + 0.1 * rng.standard_normal(len(A))
 
     def loss(m: Any, x: Any) -> Any:
-        slopes, intercepts = _unpack(m, x, (features, planes), (1, planes))
+        slopes, intercepts = unpack(m, x, (features, planes), (1, planes))
         return m.sum_squares(m.max(m.dot(A, slopes) + intercepts, axis=1) - heights) / len(A)
 
     return Model(loss, np.append(rng.standard_normal(features * planes), np.zeros(planes)))
@@ -209,7 +209,7 @@ def max_affine(factor: float = 1, features: int = 5, planes: int = 12) -> Model:
 
 def k_means(factor: float = 1, k: int = 10, dimension: int = 5) -> Model:
     """The first k points are the starting centres."""
-    rng, count = np.random.default_rng(0), k + _scaled(5000 - k, factor)
+    rng, count = np.random.default_rng(0), k + scaled(5000 - k, factor)
     points = rng.standard_normal((count, dimension))
     points += 3 * rng.standard_normal((k, dimension))[rng.integers(k, size=count)]
 
@@ -225,7 +225,7 @@ def k_means(factor: float = 1, k: int = 10, dimension: int = 5) -> Model:
 def reservoir(factor: float = 1) -> Model:
     """Three parameters of a daily water balance, fitted in the L1 norm through the simulation's clips."""
     rng = np.random.default_rng(0)
-    rain = rng.gamma(0.4, 8, _scaled(1000, factor))
+    rain = rng.gamma(0.4, 8, scaled(1000, factor))
 
     def discharge(m: Any, parameters: Any) -> Any:
         drained, capacity, evaporation = parameters
@@ -242,11 +242,11 @@ def reservoir(factor: float = 1) -> Model:
     return Model(lambda m, x: m.norm1(discharge(m, x) - gauged), np.array([0.2, 25, 0.5]))
 
 
-def _by_name(*builders: Callable[[float], Model]) -> dict[str, Callable[[float], Model]]:
+def by_name(*builders: Callable[[float], Model]) -> dict[str, Callable[[float], Model]]:
     return {builder.__name__: builder for builder in builders}
 
 
-CONVEX = _by_name(
+CONVEX = by_name(
     wide_lasso,
     sparse_logistic,
     multiclass_svm,
@@ -257,5 +257,5 @@ CONVEX = _by_name(
     maxcut_bound,
     tall_huber,
 )
-APPLICATIONS = CONVEX | _by_name(relu_network, robust_factors, max_affine, k_means, reservoir)
-ESTIMATED = _by_name(wide_lasso, sparse_logistic, multiclass_svm, k_means)  # scikit-learn fits these
+APPLICATIONS = CONVEX | by_name(relu_network, robust_factors, max_affine, k_means, reservoir)
+ESTIMATED = by_name(wide_lasso, sparse_logistic, multiclass_svm, k_means)  # scikit-learn fits these

@@ -66,6 +66,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="F",
         help="multiples of the applications' amounts of data",
     )
+    add(
+        "--seeds",
+        nargs=2,
+        type=int,
+        default=(),
+        metavar=("FIRST", "COUNT"),
+        help="the fits of the suite `zoo`",
+    )
     return parser
 
 
@@ -85,6 +93,8 @@ def _parse(arguments: list[str]) -> tuple[list[str], Settings]:
     options = vars(parser.parse_args(arguments))
     suites = options.pop("suites") or list(SUITES)
     settings = Settings(**options)
+    if settings.seeds and (settings.seeds[0] < 0 or settings.seeds[1] < 1):
+        parser.error("--seeds takes a first seed from 0 and a count from 1.")
     check("suite", suites, SUITES)
     check("problem", settings.problems, _problems(suites, settings))
     try:

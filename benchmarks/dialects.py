@@ -1,8 +1,8 @@
 """The functions that a benchmark's formula may call, so that one formula serves every library.
 
 A formula takes a dialect `m` and a flat vector `x`. Beside the shared names below, it has `multiply`
-(elementwise), `dot` (data matrix times vector) and `abs_as_is`, an abs that the model does not increase with
-and that therefore has no epigraph form.
+(elementwise), `dot` (data matrix times vector), `row_norms`, and `abs_as_is`, an abs that the model does not
+increase with and that therefore has no epigraph form.
 """
 
 import operator
@@ -14,9 +14,13 @@ import numpy as np
 
 import lipopt as lo
 
-_SHARED = ("abs", "max", "maximum", "min", "sum", "exp", "log1p", "power", "hstack", "cumsum", "diag")
+_SHARED = ("abs", "max", "maximum", "min", "sum", "exp", "log", "log1p", "power", "cumsum", "diag")
+_STACKS = ("hstack", "vstack")
+_NOT_CONVEX = ("clip", "tanh")
 _TRIGONOMETRIC = ("sin", "cos", "sinh")
 _NOT_NUMPY = ("norm1", "norm_inf", "sum_squares", "sum_smallest", "tv", "huber", "lambda_max")
+_NOT_NUMPY += ("norm", "sum_largest", "log_det", "sigma_max", "quad_form")
+_ALSO_OURS = ("signed_power", "reshape", "softplus", "norm_nuc", "solve")
 
 
 class Refused(Exception):
@@ -29,12 +33,21 @@ def _dialect(library: Any, names: tuple[str, ...], **own: Any) -> SimpleNamespac
 
 
 LIPOPT = _dialect(
-    lo, (*_SHARED, *_TRIGONOMETRIC, *_NOT_NUMPY, "signed_power", "reshape", "softplus", "norm_nuc")
+    lo,
+    (*_SHARED, *_STACKS, *_TRIGONOMETRIC, *_NOT_CONVEX, *_NOT_NUMPY, *_ALSO_OURS),
+    row_norms=lambda z: lo.norm2(z, axis=1),
 )
 
 NUMPY = _dialect(
     np,
-    (*_SHARED, *_TRIGONOMETRIC, "reshape"),
+    (*_SHARED, *_STACKS, *_TRIGONOMETRIC, *_NOT_CONVEX, "reshape"),
+    norm=np.linalg.norm,
+    row_norms=lambda z: np.linalg.norm(z, axis=1),
+    sum_largest=lambda z, k: np.sort(z)[-k:].sum(),
+    log_det=lambda z: np.log(np.linalg.eigvalsh(z)).sum(),
+    sigma_max=lambda z: np.linalg.norm(z, 2),
+    quad_form=lambda z, matrix: z @ matrix @ z,
+    solve=np.linalg.solve,
     maximum=lambda *pieces: reduce(np.maximum, pieces),
     norm1=lambda z: np.abs(z).sum(),
     norm_inf=lambda z: np.abs(z).max(),
@@ -58,7 +71,10 @@ def cvxpy_dialect() -> SimpleNamespace:
 
     return _dialect(
         cp,
-        (*_SHARED, *_NOT_NUMPY, "multiply"),
+        (*_SHARED, *_STACKS, *_NOT_NUMPY, "multiply"),
+        **dict.fromkeys((*_NOT_CONVEX, "solve"), no_such_atom),
+        row_norms=lambda z: cp.norm(z, 2, axis=1),
+        quad_form=lambda z, matrix: cp.quad_form(z, matrix, assume_PSD=True),
         **{name: getattr(cp.nlp, name) for name in _TRIGONOMETRIC},
         log1p=lambda z: cp.log(1 + z),  # nlp=True has no log1p
         reshape=lambda z, shape: cp.reshape(z, shape, order="C"),

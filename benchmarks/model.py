@@ -43,6 +43,5 @@ class Model:
     def score(self, x: Array) -> tuple[float, float]:
         """The objective and the worst violation at `x`, by plain NumPy, whichever solver found it."""
         excess = [g(NUMPY, x) for g in self.inequalities] + [abs(h(NUMPY, x)) for h in self.equalities]
-        return float(self.objective(NUMPY, x)), float(
-            np.hstack([0.0, self.lower - x, x - self.upper, *excess]).max()
-        )
+        violations = np.hstack([0.0, self.lower - x, x - self.upper, *map(np.ravel, excess)])
+        return float(self.objective(NUMPY, x)), float(violations.max())

@@ -27,6 +27,7 @@ class Settings:
     limit: float | None = None
     peer_limit: float | None = None
     factors: Sequence[float] = ()
+    seeds: Sequence[int] = ()  # the first, and how many
 
     def either(self, full: T, quick: T) -> T:
         return quick if self.quick else full

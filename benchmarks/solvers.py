@@ -98,13 +98,13 @@ def _slsqp(epigraph: bool, model: Model, limit: float) -> Answer:
     return answer._replace(x=np.asarray(answer.x)[: model.x0.size])
 
 
-def _ipopt(model: Model, limit: float) -> Answer:
+def _ipopt(tolerances: dict[str, Any], model: Model, limit: float) -> Answer:
     import casadi as ca
 
     from benchmarks.epigraph import Epigraph
 
     form = Epigraph(model)
-    options = IPOPT | {"max_wall_time": limit, "max_iter": MANY, "print_level": 0, "sb": "yes"}
+    options = tolerances | {"max_wall_time": limit, "max_iter": MANY, "print_level": 0, "sb": "yes"}
     solver = ca.nlpsol(
         "solver",
         "ipopt",
@@ -181,8 +181,13 @@ SOLVERS = {
         "casadi",
     ),
     "ipopt": Solver(
-        _ipopt,
+        partial(_ipopt, IPOPT),
         f"Ipopt with MUMPS through CasADi, exact Hessian, on the epigraph form, {_settings(IPOPT)}",
+        "casadi",
+    ),
+    "ipopt_default": Solver(
+        partial(_ipopt, {}),
+        "Ipopt with MUMPS through CasADi, exact Hessian, on the epigraph form, default tolerances",
         "casadi",
     ),
     "clarabel": Solver(

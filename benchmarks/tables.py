@@ -9,7 +9,9 @@ from typing import Any
 from benchmarks.plan import Row
 
 LONGEST_CELL = 70  # characters; the CSV keeps the whole of a long status
-FORMATS = {"f": ".12g", "f*": ".12g"} | dict.fromkeys(("gap", "violation", "difference"), ".1e")
+FORMATS = {"f": ".12g", "f*": ".12g"} | dict.fromkeys(
+    ("gap", "excess", "violation", "worst violation", "difference"), ".1e"
+)
 
 
 def number(row: Row, column: str) -> float:
