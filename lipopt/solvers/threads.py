@@ -6,24 +6,23 @@ process, they take longer than one thread does. So a solve uses one.
 
 import os
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lipopt.expr.compiler.program import Program
+from lipopt.expr.compiler.program import AROUND_USER_CODE, Program
 from lipopt.expr.ops.round import UserFunction
 
 
 class _Shared:
-    """The solves that are running, and the counts that the last of them to end has to restore."""
+    """The limits in force, and the counts that the last of them to be lifted has to restore."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.solves = 0
+        self.limits: set[_Limit] = set()
         self.before: dict[Any, int] = {}
 
 
@@ -38,13 +37,9 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _pools_for(program: Program) -> list[Any]:
-    """The pools to limit. A user's own function keeps NumPy's, which it was written for."""
-    pools = _blas().lib_controllers
-    if not any(isinstance(step.op, UserFunction) for step in program.steps):
-        return pools  # type: ignore[no-any-return]
-    packages = os.path.dirname(np.__path__[0])
-    return [p for p in pools if len(pools) > 1 and "numpy" not in os.path.relpath(p.filepath, packages)]
+@cache
+def _no_library() -> ThreadpoolController:
+    return _blas().select(user_api=[])
 
 
 def _is_process_wide(pool: Any) -> bool:
@@ -52,42 +47,67 @@ def _is_process_wide(pool: Any) -> bool:
     return bool(pool.internal_api == "openblas" and pool.threading_layer != "openmp")
 
 
-def _set(pool: Any, count: int) -> None:
+def _set(counts: dict[Any, int]) -> None:
     """From threadpoolctl 3.8, the thread that sets a count shuts the others out until it leaves a `limit`.
 
     A limit on no library does that and nothing else.
     """
-    with _blas().select(user_api=[]).limit():
-        pool.set_num_threads(count)
+    if counts:
+        with _no_library().limit():
+            for pool, count in counts.items():
+                pool.set_num_threads(count)
 
 
-def _lowered(pools: Iterable[Any]) -> dict[Any, int]:
-    """Set the pools to one thread, and return the former counts of those that changed."""
-    before = {pool: count for pool in pools if (count := pool.num_threads or 1) > 1}
-    for pool in before:
-        _set(pool, 1)
-    return {pool: count for pool, count in before.items() if pool.num_threads == 1}
+class _Limit:
+    """One solve's limit of one thread."""
 
+    def __init__(self) -> None:
+        self._own: dict[Any, int] = {}  # the counts that this thread has to restore
 
-def _restore(before: dict[Any, int]) -> None:
-    for pool, count in before.items():
-        if pool.num_threads == 1:  # any other count is one that the user has set since
-            _set(pool, count)
+    def impose(self) -> None:
+        with _shared.lock:
+            _shared.limits.add(self)
+            before = {pool: count for pool in _blas().lib_controllers if (count := pool.num_threads or 1) > 1}
+            _set(dict.fromkeys(before, 1))
+            for pool, count in before.items():
+                if pool.num_threads == 1:  # unless another thread has shut this one out
+                    (_shared.before if _is_process_wide(pool) else self._own)[pool] = count
+
+    def lift(self) -> None:
+        with _shared.lock:
+            _shared.limits.discard(self)
+            before, self._own = self._own, {}
+            if not _shared.limits:
+                before |= _shared.before
+                _shared.before = {}
+            # A count other than one has been set by the user since.
+            _set({pool: count for pool, count in before.items() if pool.num_threads == 1})
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        token = AROUND_USER_CODE.set(nullcontext)
+        try:
+            self.lift()
+            yield
+        finally:
+            AROUND_USER_CODE.reset(token)
+            self.impose()
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._own or _shared.before)
 
 
 @contextmanager
 def chosen_threads(program: Program) -> Iterator[None]:
-    own: dict[Any, int] = {}
+    """Run a solve of `program` on one thread, and the user's functions in it on those that they had."""
+    limit = _Limit()
+    token = AROUND_USER_CODE.set(nullcontext)
     try:
-        with _shared.lock:
-            _shared.solves += 1
-            for pool, count in _lowered(_pools_for(program)).items():
-                (_shared.before if _is_process_wide(pool) else own)[pool] = count
+        limit.impose()
+        if limit.is_needed and any(isinstance(step.op, UserFunction) for step in program.steps):
+            AROUND_USER_CODE.set(limit.lifted)
         yield
     finally:
-        with _shared.lock:
-            _shared.solves -= 1
-            _restore(own)
-            if not _shared.solves:
-                _restore(_shared.before)
-                _shared.before = {}
+        AROUND_USER_CODE.reset(token)
+        limit.lift()

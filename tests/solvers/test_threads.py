@@ -86,13 +86,16 @@ def test_another_thread_can_set_a_limit_during_a_solve_and_after_it(two_threads)
     assert counts() == two_threads
 
 
-def test_a_users_function_keeps_the_threads_of_numpy(two_threads):
-    during = []
+def test_a_users_function_keeps_its_threads_and_may_solve_too(two_threads):
+    during, between = [], []
 
     def fun(z):
-        during.append(max(counts()))
+        during.extend(counts())
+        if len(during) == len(two_threads):
+            assert solve().success
+            during.extend(counts())
         return np.abs(z).sum(), np.sign(z)
 
-    assert lo.minimize(fun, [1.0]).success
-    assert set(during) == {2}
+    assert lo.minimize(fun, [1.0], callback=lambda _: between.extend(counts())).success
+    assert (set(during), set(between)) == ({2}, {1})
     assert counts() == two_threads

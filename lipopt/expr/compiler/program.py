@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +21,9 @@ from lipopt.expr.node import ConstantNode, Node, VariableNode
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.linear import MatrixProduct
 from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.expr.ops.round import UserFunction
 
-__all__ = ["NUDGE", "UNIT", "Program", "Step", "Sweep"]
+__all__ = ["AROUND_USER_CODE", "NUDGE", "UNIT", "Program", "Step", "Sweep"]
 
 # Pieces closer than this share of a step's coefficients, times the point's size, get the careful test for a
 # tie.
@@ -29,6 +32,18 @@ TIE_SCREEN = 1e-13
 NUDGE = 1e-11
 TANGENT_SEED = 2019
 UNIT = np.ones(1)  # the seed of a reverse sweep from a single output
+
+# Makes the context in which a user's function is called. A solve gives the BLAS threads back in it.
+AROUND_USER_CODE: ContextVar[Callable[[], AbstractContextManager[None]]] = ContextVar(
+    "around_user_code", default=nullcontext
+)
+
+
+def _evaluated(op: Columnwise, z: Array, screen: float) -> tuple[Array, Array, bool]:
+    if not isinstance(op, UserFunction):
+        return op.evaluate(z, screen)
+    with AROUND_USER_CODE.get()():
+        return op.evaluate(z, screen)
 
 
 def _slopes_inside(op: Columnwise, z: Array, slopes: Array) -> Array:
@@ -153,7 +168,7 @@ class Program:
             if isinstance(stage, int):
                 op, shape, _, results, screen = self.steps[stage]
                 z = wiring.reads[stage](tape).reshape(shape)
-                tape[results], slope, tie = op.evaluate(z, screen * size)
+                tape[results], slope, tie = _evaluated(op, z, screen * size)
                 arguments.append(z)
                 slopes.append(slope)
                 tied = tied or tie
