@@ -28,7 +28,7 @@ def publish(package: str) -> None:
             continue
         if isinstance(item, type):
             _PUBLIC[item] = package
-            item.__reduce_ex__ = _reduce_public  # type: ignore[method-assign]
+            item.__reduce_ex__ = _reduce_public  # type: ignore[method-assign, assignment]
         else:
             item.__module__ = package
 
@@ -37,7 +37,8 @@ def _reduce_public(self: Any, protocol: Any) -> Any:
     """How pickle would record an instance of a public class, but with that class put by name."""
     if isinstance(self, enum.Enum):
         return by_name(type(self)), (self.value,)
-    make, args, *state = object.__reduce_ex__(self, max(protocol, 2))
+    usual: Any = object.__reduce_ex__(self, max(protocol, 2))
+    make, args, *state = usual
     if make is copyreg.__newobj__ and args[0] in _PUBLIC:  # type: ignore[attr-defined]
         return _blank, (_PUBLIC[args[0]], args[0].__name__, *args[1:]), *state
     return by_name(make) if isinstance(make, type) else make, args, *state

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -49,8 +50,8 @@ class SampledStarts:
             yield np.where(boxed, low + width * random.random(x0.size), x)
 
 
-def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> SampledStarts:
-    """`count` starts, each drawn when its turn comes."""
+def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> Any:
+    """`count` starts, to stand in for a list of them. Each is drawn when its turn comes."""
     return SampledStarts(x0, task.polyhedron.lower, task.polyhedron.upper, count, seed)
 
 

@@ -5,13 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import lipopt as lo
+from lipopt.solvers.threads import _blas
 
 
 def counts():
-    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    """Those of the pools that a solve knows. Some libraries bring a BLAS without threads."""
+    return [pool["num_threads"] for pool in _blas().info() if pool.get("threading_layer") != "disabled"]
 
 
 @pytest.mark.parametrize("fails", [False, True])

@@ -68,7 +68,7 @@ def _on_all_entries(piece: Piece, x: Expression) -> Expression:
 
 def _on_own_entries(piece: Piece, x: Expression, mask: Array) -> Any:
     """A piece of the entries in `mask`, put back in their places. The other places are never chosen."""
-    count = np.count_nonzero(mask)
+    count = int(np.count_nonzero(mask))
     if not count:
         return 0.0
     values = build.spread(build.as_expression(piece(build.take(x, np.flatnonzero(mask)))), (count,))
@@ -100,7 +100,8 @@ def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **options: Any)
     conditions = _listed(conditions, x)
     masks = [_mask(condition, x) for condition in conditions]
     if len(pieces) == len(conditions) + 1:
-        masks.append(None if any(mask is None for mask in masks) else ~np.any(masks, axis=0))
+        known = [mask for mask in masks if mask is not None]
+        masks.append(~np.any(known, axis=0) if len(known) == len(masks) else None)
 
     def value(piece: Any, mask: Array | None) -> Any:
         if not callable(piece):
