@@ -79,3 +79,10 @@ def test_the_path_suite_certifies_its_answers(tmp_path):
     ours = [row for row in rows(tmp_path / "path.csv") if row["solver"] != "sklearn"]
     assert [row["status"] for row in ours] == ["stationary"] * 2
     assert all(-1e-12 < float(row["gap"]) < 1e-5 for row in ours)
+
+
+def test_the_zoo_runs_the_seeds_that_it_is_given(tmp_path):
+    run(tmp_path, "zoo --problems convex --seeds 3 2")
+    ours = [row for row in rows(tmp_path / "zoo.csv") if row["solver"] == "auto"]
+    assert [(row["seed"], row["status"]) for row in ours] == [("3", "stationary"), ("4", "stationary")]
+    assert all(abs(float(row["excess"])) < 1e-6 for row in ours)

@@ -11,10 +11,13 @@ from benchmarks.suites.plain import plain
 from benchmarks.suites.recursions import recursions
 from benchmarks.suites.scaling import million, scaling
 from benchmarks.suites.threads import threads
+from benchmarks.suites.zoo import studies, zoo
 
 SUITES = {
     suite.__name__: suite
     for suite in (
+        zoo,
+        studies,
         applications,
         growth,
         completion,
