@@ -1,5 +1,6 @@
 """Where a model meets a solver."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -10,7 +11,7 @@ from typing import Any, Literal, Never
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipopt import _explain, _start
+from lipopt import _explain, _global, _start
 from lipopt._errors import ModelTypeError, OptionError
 from lipopt._lowering import Lowered, too_large
 from lipopt._matrices import Array
@@ -34,7 +35,7 @@ __all__ = ["Maximize", "Minimize", "Problem", "minimize"]
 
 _SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
 
-Method = Literal["auto", "nqsn", "steepest"]
+Method = Literal["auto", "global", "nqsn", "steepest"]
 QPSolver = Literal["osqp", "piqp", "clarabel", "newton"]
 Starts = int | Iterable[ArrayLike | Mapping[Variable, ArrayLike]]
 
@@ -43,6 +44,15 @@ def _keywords(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
     """The options among a call's arguments. Unknown ones are kept, for the error that names the nearest."""
     named = {name: value for name, value in arguments.items() if name not in (*others, "unknown")}
     return named | arguments["unknown"]
+
+
+def _bound_of(result: Result, sign: float, tol: float) -> float:
+    """The result's own bound. One that has none gets what its label implies, in the objective's sense."""
+    if math.isfinite(result.bound) or (result.method == "global" and result.status == Status.INFEASIBLE):
+        return result.bound
+    if result.optimality == "global":
+        return result.fun - sign * tol * max(abs(result.fun), 1.0)
+    return -sign * math.inf
 
 
 class _Objective:
@@ -197,10 +207,14 @@ class Problem:
         None stands for any option's default.
 
         Args:
-            method: "auto" (the default) uses the model's structure. "nqsn" is the paper's method on sampled
-                subgradients, and "steepest" is that with B = I. Those two refuse constraints and bounds.
-            tol: The relative accuracy of the value that "auto" aims for. The default is 1e-8.
-            max_iter: The limit on iterations. The default grows with the number of unknowns.
+            method: "auto" (the default) uses the model's structure. "global" goes on by branch and bound
+                until the best value is proved, and is the default for integer variables. "nqsn" is the
+                paper's method on sampled subgradients, and "steepest" is that with B = I. Those two refuse
+                constraints and bounds.
+            tol: The relative accuracy of the value that "auto" aims for. The default is 1e-8. For "global" it
+                is also the gap that counts as closed, which is at least 1e-6.
+            max_iter: The limit on iterations. The default grows with the number of unknowns. For "global" it
+                limits each local run, and the nodes of the branch and bound.
             max_eval: The limit on evaluations of the model.
             time_limit: The limit in seconds, for all starts together.
             callback: Gets an `Iterate` after each iteration. Returning True or raising StopIteration stops
@@ -224,6 +238,8 @@ class Problem:
         Raises:
             OptionError: An option is unknown, or has a value that it cannot take.
             DomainError: The model is not finite at the start.
+            ModelError: "global" was asked for, and the model has an atom that it cannot write.
+            MissingExtraError: "global" needs pyscipopt, which is not installed.
 
         Example:
             >>> x = lo.Variable(2, value=[3, -3])
@@ -234,15 +250,19 @@ class Problem:
         options = _keywords(locals(), "self")
         started, settings = time.perf_counter(), parse_options(options)
         lowered = self._lowered
+        settings = _global.for_integers(settings, options["method"], lowered)
         task = lowered.task()
-        if task.constrained and settings.method != "auto":
+        if task.constrained and settings.method not in ("auto", "global"):
             raise OptionError(
                 f'method="{settings.method}" cannot honour constraints or bounds. Use method="auto".'
             )
         if task.constrained and not structure_of(task.program).fits:
             raise too_large()
-        outcome = self._run(task, settings, started)
+        outcome = (self._run_globally if settings.method == "global" else self._run)(task, settings, started)
         result = outcome.result
+        for each in (result, *result.runs):
+            if isinstance(each, Result):
+                each.bound = _bound_of(each, task.sign, settings.tol)
         lowered.store_point(result.x)
         if not outcome.feasible:
             result.message += " " + self._name_worst(outcome.violations)
@@ -262,6 +282,10 @@ class Problem:
         """A bridge may put the names of its own model here."""
         return self._lowered.worst_constraint(violations)
 
+    def _names(self) -> list[tuple[str, int]]:
+        """The name and the size of each part of the flat vector. A bridge may give its own."""
+        return [(variable._name, variable._size) for variable in self._lowered.variables]
+
     def _sensitivity(self, shift: Parameter) -> Array | None:
         """After a success, the Lagrangian's gradient by a parameter that is added within a nonlinear part.
 
@@ -280,6 +304,7 @@ class Problem:
 
     def _run(self, task: Task, options: Options, started: float) -> Outcome:
         x0, is_open = _start.initial_point(self._lowered.variables)
+        starts: Iterable[Array]
         if options.starts is None:
             last = self._lowered.last
             if last is not None and np.array_equal(last[0], x0):
@@ -294,11 +319,32 @@ class Problem:
                 return multistart(task, starts, None, options, started, self._keep)
             except NotFinite as error:
                 raise _start.domain_error(self._lowered, error.x, guessed=False) from None
-        anchor = self._from_usable(
-            lambda x: run(task, x, Options(max_iter=0), started), x0, is_open, options
-        ).result.x
+        anchor = self._usable(task, x0, is_open, options)
         starts = sample_starts(task, anchor, options.starts, options.seed)
         return multistart(task, starts, anchor, options, started, self._keep)
+
+    def _run_globally(self, task: Task, options: Options, started: float) -> Outcome:
+        lowered = self._lowered
+        if not _global.integer_mask(lowered).any() and task.is_convex:
+            outcome = self._run(task, replace(options, method="auto"), started)
+            outcome.result.method = "global"
+            if outcome.result.status == Status.INFEASIBLE:  # for a convex model, that is a proof
+                outcome.result.bound = task.sign * math.inf
+            return outcome
+        x0, is_open = _start.initial_point(lowered.variables)
+        starts: Iterable[Array]
+        if options.starts is None or isinstance(options.starts, int):
+            count = options.starts or _global.default_starts(lowered)
+            starts = sample_starts(task, self._usable(task, x0, is_open, options), count, options.seed)
+        else:
+            starts = _start.listed_starts(options.starts, lowered.variables, x0)
+        return _global.solve(lowered, task, self._names(), starts, options, started, self._keep)
+
+    def _usable(self, task: Task, x0: Array, is_open: Array, options: Options) -> Array:
+        """`x0`, moved into the linear constraints, and into the model's domain if that is ours to do."""
+        return self._from_usable(
+            lambda x: run(task, x, Options(max_iter=0), time.perf_counter()), x0, is_open, options
+        ).result.x
 
     def _from_usable(
         self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options

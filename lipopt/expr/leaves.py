@@ -13,6 +13,9 @@ from lipopt.expr.expression import Expression
 from lipopt.expr.limits import check_size
 from lipopt.expr.node import AFFINE, COMPLEX, PARAMETRIC, ConstantNode, Label, NamedNode, VariableNode
 
+# A bound this near to a whole number, as 0.3 / 0.1 is, stands for it.
+WHOLE = 1e-9
+
 
 class Constant(ConstantNode, Expression):
     """Data, as an expression."""
@@ -70,6 +73,19 @@ class Settable(NamedNode, Expression):
         """This leaf's part of a flat vector, as users get it."""
         return shaped(from_parts(flat) if self._kind == COMPLEX else flat, self._shape)
 
+    def __copy__(self) -> Self:
+        """A leaf with a value of its own. That of a complex leaf is in its twin, which is copied too."""
+        made = self._clone()
+        if self._kind == COMPLEX:
+            twin = self._twin._clone()
+            made._twin, twin._twin = twin, made  # type: ignore[misc]
+        return made
+
+    def _clone(self) -> Self:
+        made = object.__new__(type(self))
+        made.__setstate__(self.__getstate__())  # type: ignore[arg-type]
+        return made
+
     def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
         for name, value in {"_axes": None, **(state[0] or {}), **state[1]}.items():
             setattr(self, name, value)
@@ -110,6 +126,9 @@ class Variable(Settable, VariableNode):
         bounds: `(lower, upper)`, each a number, an array or None. No solver evaluates a point outside them.
         nonneg: Whether zero is a lower bound.
         complex: Whether its entries are complex. In a flat vector, the real parts come first.
+        integer: Whether its entries are whole numbers. It may also pick some entries, by a boolean mask or by
+            a sequence of indices for each axis. Such a model is solved by `method="global"`.
+        boolean: Likewise, for entries that are 0 or 1.
 
     Example:
         >>> x = lo.Variable(2, name="x", value=0.5, bounds=(0, [1, None]))
@@ -117,7 +136,9 @@ class Variable(Settable, VariableNode):
         (array([0.5, 0.5]), array([ 1., inf]))
     """
 
-    __slots__ = ("_twin",)
+    __slots__ = ("_integer", "_twin")
+
+    _integer: Array  # a flat mask
 
     def __init__(
         self,
@@ -128,15 +149,21 @@ class Variable(Settable, VariableNode):
         bounds: Any = None,
         nonneg: bool = False,
         complex: bool = False,
+        integer: Any = False,
+        boolean: Any = False,
     ) -> None:
         shape = to_shape(shape)
         check_size(math.prod(shape), Label("Variable", (shape,)))
         super().__init__(shape, AFFINE, name, value, complex)
+        is_boolean = self._marked(boolean, "boolean")
+        self._integer = self._marked(integer, "integer") | is_boolean
         if complex and (nonneg or bounds is not None):
             raise ModelError(
                 f"{self._name} is complex, so it has no order and takes no bounds. Put constraints on "
                 "lo.real, lo.imag or abs of it."
             )
+        if complex and self._integer.any():
+            raise ModelError(f"{self._name} cannot be both complex and integer. Write it as a + 1j * b.")
         if bounds is None:
             bounds = (None, None)
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
@@ -145,12 +172,39 @@ class Variable(Settable, VariableNode):
         self._upper = self._bound(bounds[1], np.inf, "upper")
         if nonneg:
             self._lower = np.maximum(self._lower, 0.0)
-        crossed = (self._lower > self._upper) | (self._lower == np.inf) | (self._upper == -np.inf)
+        self._lower = np.where(is_boolean, np.maximum(self._lower, 0.0), self._lower)
+        self._upper = np.where(is_boolean, np.minimum(self._upper, 1.0), self._upper)
+        lower = np.where(self._integer, np.ceil(self._lower - WHOLE) + 0.0, self._lower)
+        upper = np.where(self._integer, np.floor(self._upper + WHOLE), self._upper)
+        crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
         for first in np.flatnonzero(crossed)[:1]:
             raise ModelError(
-                f"The bounds of {self._name} leave no value for entry {first}: lower {self._lower[first]}, "
-                f"upper {self._upper[first]}. Give them as (lower, upper)."
+                f"The bounds of {self._name} leave no {'whole ' * int(self._integer[first])}value for entry "
+                f"{first}: lower {self._lower[first]}, upper {self._upper[first]}. "
+                "Give them as (lower, upper)."
             )
+        self._lower, self._upper = lower, upper
+
+    def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "_integer"):
+            self._integer = np.zeros(self._size, dtype=bool)
+
+    def _marked(self, which: Any, keyword: str) -> Array:
+        """The flat mask of the entries that a flag, a mask or an index picks."""
+        mask = np.zeros(self._shape, dtype=bool)
+        try:
+            if np.asarray(which).dtype == bool or (np.ndim(which) == 0 and which in (0, 1, None)):
+                mask[...] = which
+            elif np.size(which):
+                index = np.asarray(which).reshape(max(self.ndim, 1), -1)
+                np.atleast_1d(mask)[tuple(index)] = True
+        except (IndexError, ValueError):
+            raise ModelError(
+                f"{keyword}={which!r} does not fit {self._name}, of shape {self._shape}. Give True, a "
+                "boolean mask, or a sequence of indices for each axis."
+            ) from None
+        return mask.ravel()
 
     def _bound(self, side: Any, default: float, which: str) -> Array:
         if side is None:

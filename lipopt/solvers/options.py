@@ -12,7 +12,7 @@ import numpy as np
 
 from lipopt._errors import OptionError, OptionTypeError
 
-METHODS = ("auto", "nqsn", "steepest")
+METHODS = ("auto", "global", "nqsn", "steepest")
 QP_SOLVERS = ("osqp", "piqp", "clarabel", "newton")
 # The paper's values.
 EPSILON, DELTA = 1e-6, 1e-6

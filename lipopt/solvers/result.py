@@ -41,7 +41,7 @@ Optimality = Literal["global", "directional", "clarke"]
 SUCCESSES: dict[Optimality, str] = {
     "global": "Found the global optimum: the point is stationary, and the model is convex.",
     "directional": "Found a stationary point from which no feasible direction descends, on any branch of its "
-    "kinks. This is a local result; starts=20 may find a better one.",
+    'kinks. This is a local result; starts=20 may find a better one, and method="global" the best.',
     "clarke": "Found a stationary point: a short vector lies in the epsilon-subdifferential there. Not every "
     "branch of its kinks could be checked. This is a local result; starts=20 may find a better one.",
 }
@@ -122,9 +122,10 @@ class Result:
         x: The best point found, with the variables flat in order of creation.
         fun: The objective's value there.
         success, status, message: Whether the point is stationary, why the run ended, and what to do next.
-        optimality: What a success rests on, and None otherwise. "global": the model is provably convex.
-            "directional": no feasible direction descends, on any tied branch. "clarke": only a short vector
-            was found, since kinks were sampled or the ties were too many to decide.
+        optimality: What a success rests on, and None otherwise. "global": the model is provably convex, or
+            `bound` meets the value. "directional": no feasible direction descends, on any tied branch.
+            "clarke": only a short vector was found, since kinks were sampled or the ties were too many to
+            decide.
         bound: The best proved bound on the optimum: below it for `Minimize`, and above it for `Maximize`.
             It is infinite where nothing is proved.
         stationarity: The length of the shortest vector found in the epsilon-subdifferential.
@@ -188,6 +189,7 @@ class Result:
             **({"optimality": self.optimality} if self.optimality else {}),
             "message": self.message,
             "fun": f"{self.fun:.10g}",
+            **({"bound": f"{self.bound:.10g}"} if self.method == "global" else {}),
             "x": np.array2string(self.x, threshold=8, precision=6, max_line_width=200),
             "stationarity": f"{self.stationarity:.2g} within epsilon = {self.epsilon:.2g}",
             "violation": f"{self.violation:.2g}",

@@ -175,8 +175,7 @@ def test_a_stopped_solve_warns_and_keeps_its_point():
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (lambda: [LOW(cp.abs(cp.Variable(integer=True, name="k")))], "k, which is declared integer"),
-        (lambda: [LOW(cp.sum(cp.Variable(2, boolean=True)))], "declared boolean"),
+        (lambda: [LOW(cp.sum(cp.Variable(2, boolean=[5], name="k")))], "on k: it needs a sequence"),
         (lambda: [LOW(cp.norm1(cp.Variable((2, 2), hermitian=True, nonneg=True)))], "it is complex"),
         (lambda: [LOW(0), cp.FiniteSet(cp.Variable(), [1, 2])], "FiniteSet"),
         (lambda: [LOW(cp.transforms.indicator([cp.Variable() >= 0]))], "indicator"),

@@ -345,8 +345,10 @@ def derivative(m):
 
 
 REFUSALS = {
-    "variable n is integer": lambda m: limit(m, add(m, n=pyo.Var(within=pyo.Integers)).n),
-    "variable b is integer, binary": lambda m: limit(m, add(m, b=pyo.Var(within=pyo.Binary)).b),
+    "n leave no whole": lambda m: limit(m, add(m, n=pyo.Var(within=pyo.Integers, bounds=(0.2, 0.8))).n),
+    "n is Boolean, or has a domain with gaps": lambda m: limit(
+        m, add(m, n=pyo.Var(within=pyo.RangeSet(0, 10, 5))).n
+    ),
     "c: ceil jumps": lambda m: limit(m, pyo.ceil(m.x)),
     "c: floor jumps": lambda m: limit(m, pyo.floor(m.x)),
     "2 active objectives.* cost and more": lambda m: add(m, more=pyo.Objective(expr=m.x)),

@@ -111,7 +111,7 @@ def test_options_in_a_string(m):
 
 def test_pyomo_can_ask_about_the_solver(m):
     solver = pyo.SolverFactory("lipopt")
-    assert solver.has_capability("linear") and not solver.has_capability("integer")
+    assert solver.has_capability("linear") and solver.has_capability("integer")
     assert check_available_solvers("lipopt") == ["lipopt"]
     pyo.assert_optimal_termination(pyo.SolverManagerFactory("serial").solve(m, opt="lipopt"))
 

@@ -6,7 +6,7 @@ CVXPY's solvers do. It takes CVXPY's keywords and those of `lipopt.Problem.solve
 Parameters
 ----------
 lipopt_method : str, optional
-    lipopt's own option `method`.
+    lipopt's own option `method`, such as "global".
 starts, best_of : optional
     A count of starts, which are drawn from the variables' `sample_bounds` where those are set. `starts` may
     also be a list of dicts from variables to values.
@@ -28,12 +28,13 @@ Begin reading at `_model`. It has `_translate` apply a rule to each atom, `_doma
 `_constraints` write the constraints. Of lipopt, the package imports the public names.
 """
 
-from lipopt._extras import require
+from lipopt._extras import internals_of, require
 
 _cvxpy = require("cvxpy")
 
-from lipopt.interop.cvxpy._solve import solve as _solve_problem  # noqa: E402
-from lipopt.interop.cvxpy._translate import from_cvxpy  # noqa: E402
+with internals_of("cvxpy"):
+    from lipopt.interop.cvxpy._solve import solve as _solve_problem
+    from lipopt.interop.cvxpy._translate import from_cvxpy
 
 __all__ = ["from_cvxpy"]
 

@@ -17,7 +17,7 @@ from lipopt.interop.cvxpy._translate import Translator
 
 QUADRATURE = "it is an approximation made for conic solvers. Write the relative entropy as an inequality"
 REFUSED = {
-    "FiniteSet": "it is discrete, and lipopt's unknowns are continuous",
+    "FiniteSet": "there is no rule for it. Choose among its values with boolean variables",
     **dict.fromkeys(("RelEntrConeQuad", "OpRelEntrConeQuad"), QUADRATURE),
 }
 UNKNOWN = "there is no rule for it. Write it with <=, >= or =="

@@ -10,15 +10,21 @@ import lipopt as lo
 from lipopt.interop.cvxpy._nodes import refusal
 from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, summed_into
 
-NOT_CONTINUOUS = "its unknowns are continuous. Drop the attribute, or use a mixed-integer solver"
 SYMMETRIC = ("symmetric", "PSD", "NSD")
 
 
-def _check_continuous(variable: Any) -> None:
-    for name in ("integer", "boolean"):
-        declared = variable.attributes[name]  # a flag, or the indices that it applies to
-        if declared if np.isscalar(declared) else len(declared):
-            raise refusal(f"{variable.name()}, which is declared {name}", NOT_CONTINUOUS)
+def _declared(variable: Any, name: str) -> np.ndarray:
+    """The mask of the entries that are "integer" or "boolean". CVXPY takes a flag, or an index of them."""
+    declared, mask = variable.attributes[name], np.zeros(variable.shape, dtype=bool)
+    if np.isscalar(declared):
+        mask[...] = declared
+    elif len(declared):
+        try:
+            np.atleast_1d(mask)[tuple(np.reshape(declared, (max(variable.ndim, 1), -1)))] = True
+        except (IndexError, ValueError):
+            what = f"{name}={declared!r} on {variable.name()}"
+            raise refusal(what, "it needs a sequence of indices for each axis") from None
+    return mask
 
 
 def value_of(leaf: Any) -> Any:
@@ -153,7 +159,9 @@ class Unknown(_Leaf):
     """A CVXPY variable. Of a symmetric one, ours holds the upper triangle."""
 
     def __init__(self, variable: Any, given: Any = None) -> None:
-        _check_continuous(variable)
+        self._whole = {name: _declared(variable, name) for name in ("integer", "boolean")}
+        if variable.is_complex() and any(mask.any() for mask in self._whole.values()):
+            raise refusal(variable.name(), "it is complex and integer. Write it as a + 1j * b")
         self._is_mirrored = any(variable.attributes[name] for name in SYMMETRIC) and not _is_hermitian(
             variable
         )
@@ -167,7 +175,11 @@ class Unknown(_Leaf):
     def _new(self) -> lo.Variable:
         if self.leaf.attributes["complex"]:
             return lo.Variable(self.shape, name=self.leaf.name(), complex=True)
-        return lo.Variable(self.shape, name=self.leaf.name(), bounds=self._bounds())
+        whole = {
+            name: self.held(mask | mask.mT if self._is_mirrored else mask) != 0
+            for name, mask in self._whole.items()
+        }
+        return lo.Variable(self.shape, name=self.leaf.name(), bounds=self._bounds(), **whole)
 
     def _bounds(self) -> tuple[Any, Any]:
         """`pos` and `neg` are closed, as in CVXPY. Mirrored entries share the tighter of their bounds."""

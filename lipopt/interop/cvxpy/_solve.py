@@ -11,6 +11,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 import lipopt as lo
+from lipopt._extras import check_names
 from lipopt.interop.cvxpy._leaves import value_of
 from lipopt.interop.cvxpy._model import Model
 from lipopt.interop.cvxpy._starts import our_starts
@@ -31,6 +32,8 @@ REFUSED = {
     "gp": "lipopt solves the problem as it is written, not in logarithms",
     "requires_grad": "lipopt does not differentiate the solution",
 }
+# Where a CVXPY problem keeps its answer. They are private, and `_record` writes them.
+RECORD = ("_solution", "_solver_stats", "_compilation_time", "_status", "_value")
 USER_FRAME = 3  # above our solve and CVXPY's
 
 _models: weakref.WeakKeyDictionary[Any, Model] = weakref.WeakKeyDictionary()
@@ -91,6 +94,7 @@ def solve(
 ) -> float:
     """Solve a CVXPY problem with lipopt, and return its value. The package's docstring has the keywords."""
     began = time.perf_counter()
+    check_names(problem, RECORD, "cvxpy")
     options = _our_options(solver, keywords)
     options |= {"method": lipopt_method, "verbose": verbose if solver_verbose is None else solver_verbose}
     model = _models.get(problem)

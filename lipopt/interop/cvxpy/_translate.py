@@ -16,8 +16,8 @@ from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, is_complex, ke
 
 RULES = _affine.RULES | _entrywise.RULES | _reductions.RULES | _matrices.RULES
 
-JUMPS = "it jumps, and lipopt needs a continuous function"
-BOOLEAN = "it works on boolean variables, and lipopt's are continuous"
+JUMPS = "it jumps, and has no rule here. Write it with an integer or a boolean variable"
+BOOLEAN = "there is no rule for logic. Write it with linear constraints on the boolean variables"
 NESTED = "its value is the optimum of another problem. Write that problem into this one"
 REFUSED = {
     **dict.fromkeys(("ceil", "floor", "sign", "length"), JUMPS),

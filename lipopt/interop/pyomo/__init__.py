@@ -4,23 +4,25 @@ A model goes from `_relations` (what it asks for) through `_reader` (scalar term
 `_arrays` (lipopt's atoms). Begin with `_model`, which joins them. Of lipopt it imports the public names.
 """
 
-from lipopt._extras import require
+from lipopt._extras import internals_of, require
 
 _pyomo = require("pyomo.environ", "pyomo")
 
-from pyomo.version import version_info as _version  # noqa: E402
+with internals_of("pyomo"):
+    from pyomo.version import version_info as _version
 
-from lipopt.interop.pyomo._extremes import maximum, minimum  # noqa: E402
-from lipopt.interop.pyomo._solver import LipoptSolver  # noqa: E402
+    from lipopt.interop.pyomo._extremes import maximum, minimum
+    from lipopt.interop.pyomo._solver import LipoptSolver
 
 __all__ = ["LipoptSolver", "maximum", "minimum"]
 
-_DOC = "Local solver for nonsmooth models: abs, max, min, Expr_if, Piecewise and Complementarity"
+_DOC = "Solver for nonsmooth models: abs, max, min, Expr_if, Piecewise and Complementarity"
 
 if _version >= (6, 11):  # before this, the newer interface had another form
-    from pyomo.contrib.solver.common.factory import SolverFactory as _NewerFactory
+    with internals_of("pyomo"):
+        from pyomo.contrib.solver.common.factory import SolverFactory as _NewerFactory
 
-    from lipopt.interop.pyomo._contrib import ContribSolver as _ContribSolver
+        from lipopt.interop.pyomo._contrib import ContribSolver as _ContribSolver
 
     _NewerFactory.register("lipopt", legacy_name="lipopt_v2", doc=_DOC)(_ContribSolver)
 _pyomo.SolverFactory.register("lipopt", doc=_DOC)(LipoptSolver)

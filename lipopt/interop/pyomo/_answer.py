@@ -12,6 +12,9 @@ import pyomo.environ as pyo
 import lipopt as lo
 from lipopt.interop.pyomo._model import Translation
 
+# Of a run that did not succeed, a point counts as feasible to the usual tolerance of Pyomo's solvers.
+FEASIBILITY_TOLERANCE = 1e-6
+
 
 class _Tee:
     """Writes to several streams."""
@@ -68,6 +71,12 @@ class Answer:
         # Pyomo's multipliers are rates of change of the objective. Ours are those of a minimisation's fall.
         self._sign = 1.0 if translation.maximises else -1.0
 
+    @property
+    def is_feasible(self) -> bool:
+        result = self.result
+        is_near = result.status != lo.Status.INFEASIBLE and result.violation <= FEASIBILITY_TOLERANCE
+        return result.success or is_near
+
     def _constraints(self) -> dict[Any, float]:
         return {each: 0.0 for each in self.translation.conditions if each.ctype is pyo.Constraint}
 
@@ -100,5 +109,7 @@ class Answer:
             return pyo.ComponentMap()
         rates = np.zeros(len(unknowns.variables))
         for constraint, places, sign in unknowns.bounds:
+            if constraint.dual_value is None:
+                return pyo.ComponentMap()
             rates[places] += self._sign * sign * constraint.dual_value
         return pyo.ComponentMap(zip(unknowns.variables, rates.tolist()))

@@ -1,7 +1,6 @@
 """The object that the `SolverFactory("lipopt")` of `pyomo.contrib.solver` returns."""
 
 import io
-import math
 import time
 from datetime import UTC, datetime
 from typing import Any
@@ -14,6 +13,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 
 import lipopt as lo
+from lipopt._extras import check_names
 from lipopt.interop.pyomo._answer import Answer
 from lipopt.interop.pyomo._solver import VERSION
 
@@ -27,8 +27,6 @@ _ENDINGS = {
     lo.Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
     lo.Status.INTERRUPTED: TerminationCondition.interrupted,
 }
-# Of a run that did not succeed, a point counts as feasible to the usual tolerance of Pyomo's solvers.
-FEASIBILITY_TOLERANCE = 1e-6
 
 
 def _among(numbers: Any, wanted: Any, kind: Any = ComponentMap) -> Any:
@@ -59,29 +57,30 @@ class _Loader(SolutionLoader):
 
     def load_import_suffixes(self) -> None:
         """Without a success there are no multipliers, and the suffixes are left empty."""
+        check_names(self, ("_collect_and_clear_import_suffixes",), "pyomo")
         suffixes, answer = self._collect_and_clear_import_suffixes(), self._answer
         for name, numbers in (("rc", answer.reduced_costs), ("dual", answer.duals), ("slack", answer.slacks)):
             if name in suffixes:
                 suffixes[name].update(numbers())
 
 
-def _solution_status(result: lo.Result) -> Any:
-    if result.success:
+def _solution_status(answer: Answer) -> Any:
+    if answer.result.success:
         return SolutionStatus.optimal
-    is_feasible = result.status != lo.Status.INFEASIBLE and result.violation <= FEASIBILITY_TOLERANCE
-    return SolutionStatus.feasible if is_feasible else SolutionStatus.infeasible
+    return SolutionStatus.feasible if answer.is_feasible else SolutionStatus.infeasible
 
 
 def _results(model: Any, answer: Answer) -> Any:
     result, results = answer.result, Results()
     results.termination_condition = _ENDINGS[result.status]
-    results.solution_status = _solution_status(result)
+    if result.status == lo.Status.INFEASIBLE and result.method == "global":
+        results.termination_condition = TerminationCondition.provenInfeasible
+    results.solution_status = _solution_status(answer)
     results.solution_loader = _Loader(model, answer)
     if answer.translation.objective is not None:
         if results.solution_status != SolutionStatus.infeasible:
             results.incumbent_objective = result.fun
-        unknown = math.inf if answer.translation.maximises else -math.inf
-        results.objective_bound = result.fun if result.optimality == "global" else unknown
+        results.objective_bound = result.bound
     results.extra_info.iteration_count, results.extra_info.message = result.nit, result.message
     return results
 

@@ -92,6 +92,10 @@ class _Problem(lo.Problem):
     """A problem whose messages use the names of the Pyomo model."""
 
     rows: list[Rows]
+    unknowns: Unknowns
+
+    def _names(self) -> list[tuple[str, int]]:
+        return [(variable.name, 1) for variable in self.unknowns.variables]
 
     def worst_constraint(self) -> tuple[Any, float]:
         """The constraint that the unknowns' values break most, and by how much. NaN counts as the worst."""
@@ -130,4 +134,4 @@ class Translation:
             each.constraint for each in self.unknowns.bounds
         ]
         self.problem = _Problem((lo.Maximize if self.maximises else lo.Minimize)(goal), constraints)
-        self.problem.rows = self.rows
+        self.problem.rows, self.problem.unknowns = self.rows, self.unknowns

@@ -103,10 +103,10 @@ class Reader:
     def _leaf(self, node: Any) -> Any:
         if type(node) in native_types or not node.is_variable_type() or node.fixed:
             return _evaluated(node)
-        if not node.is_numeric_type() or not node.is_continuous():
+        if not node.is_numeric_type() or not (node.is_continuous() or node.is_integer()):
             raise lo.ModelError(
-                f"the variable {node.name} is integer, binary or Boolean, and lipopt has continuous "
-                "variables only. Fix it, or relax its domain."
+                f"the variable {node.name} is Boolean, or has a domain with gaps. Use a binary or an integer "
+                "variable, or fix it."
             )
         term = self._term(VARIABLE, ())
         self.variables[term] = node
@@ -165,7 +165,7 @@ def _name_of(node: Any) -> str:
     if isinstance(node, numeric.UnaryFunctionExpression) and name in FUNCTIONS:
         return name
     if name in ("ceil", "floor"):
-        raise lo.ModelError(f"{name} jumps, and lipopt needs a continuous model. Round after the solve.")
+        raise lo.ModelError(f"{name} jumps. Write it with an integer variable, or round after the solve.")
     raise lo.ModelError(
         f"lipopt has no counterpart of {name} ({type(node).__name__}). Write it with arithmetic, Pyomo's "
         "elementary functions, abs, Expr_if, maximum and minimum."

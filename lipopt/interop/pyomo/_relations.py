@@ -14,20 +14,21 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.mpec import Complementarity
 
 import lipopt as lo
+from lipopt._extras import check_names
 from lipopt.interop.pyomo._extremes import maximum, minimum
 
 _MODELLED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, Complementarity)
 _DISCRETISE = "Discretise the model first, with the transformation dae.finite_difference or dae.collocation."
 _DISCRETE = (
-    "It is a discrete choice, and lipopt's variables are continuous. Write it with maximum, minimum, "
-    "Piecewise or Complementarity, or use a mixed-integer solver."
+    'Write the choice with binary variables, which method="global" solves for (the transformation gdp.bigm '
+    "does that for a disjunction), or with maximum, minimum, Piecewise or Complementarity."
 )
 _MENDS = {
     **dict.fromkeys(("DerivativeVar", "Integral"), _DISCRETISE),
     **dict.fromkeys(("Disjunct", "Disjunction", "LogicalConstraint", "SOSConstraint"), _DISCRETE),
     "Arc": "Apply the transformation network.expand_arcs first.",
 }
-_OTHER_MEND = "Transform it into algebraic constraints on continuous variables."
+_OTHER_MEND = "Transform it into algebraic constraints on its variables."
 # The range of y - f(x), for each `pw_constr_type`.
 _CURVE_LIMITS = {Bound.Equal: (0.0, 0.0), Bound.Upper: (None, 0.0), Bound.Lower: (0.0, None)}
 
@@ -69,18 +70,27 @@ def _is_curve(block: Any) -> bool:
     variables = list(block.component_data_objects(pyo.Var))
     rows = list(block.component_data_objects((pyo.Constraint, pyo.SOSConstraint)))
     chooses = any(row.ctype is pyo.SOSConstraint for row in rows) or any(x.is_integer() for x in variables)
-    return chooses and all(row.active for row in rows) and not any(x.fixed for x in variables)
+    if not (chooses and all(row.active for row in rows) and not any(x.fixed for x in variables)):
+        return False
+    has_sos = any(row.ctype is pyo.SOSConstraint for row in rows)
+    return has_sos or np.diff(_points(block)[0]).all()  # a jump is left to Pyomo's own binaries
+
+
+def _points(block: Any) -> np.ndarray:
+    """The knots and the heights of a Piecewise."""
+    check_names(block, ("_domain_pts", "_range_pts", "_bound_type"), "pyomo")
+    points = [(pyo.value(a), pyo.value(b)) for a, b in zip(block._domain_pts, block._range_pts)]
+    return np.array(list(dict.fromkeys(points)), dtype=float).T
 
 
 def _curve(block: Any) -> Iterator[Relation]:
     """The broken line through the points, as `lo.interp` but without the kinks at its ends."""
     x, y = block.referenced_variables()
-    points = [(pyo.value(a), pyo.value(b)) for a, b in zip(block._domain_pts, block._range_pts)]
-    knots, heights = np.array(list(dict.fromkeys(points)), dtype=float).T
+    knots, heights = _points(block)
     for first in np.flatnonzero(np.diff(knots) == 0)[:1]:
         raise lo.ModelError(
-            f"it jumps at {knots[first]:g}, and lipopt needs a continuous model. Join the two levels by a "
-            "steep piece, or use a mixed-integer solver."
+            f"it jumps at {knots[first]:g}, in a form that lipopt does not read. Give it pw_repn='DCC', "
+            'whose binary variables method="global" solves for, or write it with Expr_if.'
         )
     slopes = np.diff(heights) / np.diff(knots)
     bends = zip(np.diff(slopes).tolist(), knots[1:].tolist())
@@ -123,6 +133,7 @@ def stated_by(component: Any) -> list[Relation]:
     if component.ctype is pyo.Constraint:
         return [Relation(component, *component.to_bounded_expression(evaluate_bounds=True))]
     if component.ctype is Complementarity:
+        check_names(component, ("_args",), "pyomo")
         return [Relation(component, 0.0, _natural_residual(*component._args), 0.0)]
     return list(_curve(component))
 

@@ -11,7 +11,7 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 import lipopt as lo
 from lipopt.interop.pyomo._answer import Answer
 
-# The termination condition and the solution's status. No answer is called `optimal`, as each is local.
+# The termination condition and the solution's status. Only method="global" calls an answer `optimal`.
 _ENDINGS = {
     lo.Status.STATIONARY: (TerminationCondition.locallyOptimal, SolutionStatus.locallyOptimal),
     lo.Status.STALLED: (TerminationCondition.minStepLength, SolutionStatus.unsure),
@@ -22,6 +22,12 @@ _ENDINGS = {
     lo.Status.INFEASIBLE: (TerminationCondition.infeasible, SolutionStatus.infeasible),
     lo.Status.INTERRUPTED: (TerminationCondition.userInterrupt, SolutionStatus.bestSoFar),
 }
+
+
+def _ending(result: lo.Result) -> tuple[Any, Any]:
+    if result.method == "global" and result.optimality == "global":
+        return TerminationCondition.optimal, SolutionStatus.optimal
+    return _ENDINGS[result.status]
 
 
 def _solution(answer: Answer, suffixes: Container[str], symbols: SymbolMap) -> Any:
@@ -35,7 +41,7 @@ def _solution(answer: Answer, suffixes: Container[str], symbols: SymbolMap) -> A
         return table[symbols.byObject[id(component)]]
 
     solution = Solution()
-    solution.status = _ENDINGS[answer.result.status][1]
+    solution.status = _ending(answer.result)[1]
     solution._cuid = False  # the keys are names
     if answer.translation.objective is not None:
         entry(solution.objective, answer.translation.objective)["Value"] = answer.result.fun
@@ -57,14 +63,18 @@ def to_results(model: Any, answer: Answer, suffixes: Container[str]) -> Any:
     problem.name = model.name
     problem.sense = maximize if translation.maximises else minimize
     problem.number_of_objectives = int(translation.objective is not None)
-    problem.number_of_variables = problem.number_of_continuous_variables = len(translation.unknowns.variables)
+    variables = translation.unknowns.variables
+    problem.number_of_variables = len(variables)
+    problem.number_of_continuous_variables = sum(variable.is_continuous() for variable in variables)
+    problem.number_of_binary_variables = sum(variable.is_binary() for variable in variables)
+    problem.number_of_integer_variables = sum(variable.is_integer() for variable in variables)
     problem.number_of_constraints = len(translation.conditions)
-    problem.lower_bound, problem.upper_bound = -math.inf, math.inf
-    if result.success:  # a feasible point bounds the optimum on one side only
-        setattr(problem, "lower_bound" if translation.maximises else "upper_bound", result.fun)
+    reached = result.fun if answer.is_feasible else -math.inf if translation.maximises else math.inf
+    bounds = (reached, result.bound) if translation.maximises else (result.bound, reached)
+    problem.lower_bound, problem.upper_bound = bounds
     solver.name = "lipopt"
     solver.status = SolverStatus.ok if result.success else SolverStatus.warning
-    solver.termination_condition = _ENDINGS[result.status][0]
+    solver.termination_condition = _ending(result)[0]
     solver.message = solver.termination_message = result.message
     solver.time = solver.wallclock_time = result.time
     solver.iterations, solver.evaluations = result.nit, result.nfev

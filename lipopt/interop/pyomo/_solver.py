@@ -97,7 +97,9 @@ class LipoptSolver(OptSolver):
 
     def __init__(self, *, options: Mapping[str, Any] | None = None, **more: Any) -> None:
         super().__init__(type="lipopt")
-        self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
+        self._capabilities = Bunch(
+            linear=True, integer=True, quadratic_objective=True, quadratic_constraint=True
+        )
         # SolverFactory swallows errors raised here, so options are checked by `solve`.
         self.options: Any = options
         if options is None or isinstance(options, Mapping):

@@ -9,6 +9,8 @@ import numpy as np
 
 import lipopt as lo
 
+WHOLE = 1e-9  # a bound this near to a whole number stands for it
+
 
 def has_no_value(variable: Any) -> bool:
     return variable.value is None
@@ -27,7 +29,10 @@ def _bounds(variable: Any) -> tuple[float, float]:
 
 def _part(variables: Sequence[Any]) -> lo.Variable:
     lower, upper = np.array([_bounds(variable) for variable in variables], dtype=float).T
-    part = lo.Variable(len(variables), name="x", bounds=(lower, upper))
+    integer = np.array([variable.is_integer() for variable in variables])
+    for first in np.flatnonzero(integer & (np.ceil(lower - WHOLE) > np.floor(upper + WHOLE)))[:1]:
+        raise lo.ModelError(f"The bounds of {variables[first].name} leave no whole value.")
+    part = lo.Variable(len(variables), name="x", bounds=(lower, upper), integer=integer)
     if not has_no_value(variables[0]):
         for variable in variables:
             if not math.isfinite(variable.value):

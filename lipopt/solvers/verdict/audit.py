@@ -56,8 +56,8 @@ def _jump(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
         for first in np.flatnonzero(matters & (np.abs(c) < AT_BOUNDARY * np.abs(dc)) & apart)[:1]:
             return (
                 f"Stopped at a jump: a `where` is on its boundary, and its branches are {a[first]:.6g} and "
-                f"{b[first]:.6g} there. A discontinuous model has no subgradient at a jump. Make the "
-                "branches meet, or solve each side separately with its condition as a constraint."
+                f"{b[first]:.6g} there. A discontinuous model has no subgradient at a jump. Use "
+                'method="global", which solves across jumps, or make the branches meet.'
             )
     return None
 

@@ -18,8 +18,8 @@ BLURRED_BISECTIONS = 6  # differences find a slope once they are near enough to 
 
 STEP_FUNCTION = (
     "The model is a step function around this point: its slope is zero, yet its value jumps nearby, so a "
-    "zero slope is no evidence of a minimum. Replace each count or indicator by a hinge, such as "
-    "lo.pos(1 + z) for z > 0."
+    "zero slope is no evidence of a minimum. Write each count or indicator with lo.where and use "
+    'method="global", or replace it by a hinge, such as lo.pos(1 + z) for z > 0.'
 )
 
 

@@ -1,0 +1,167 @@
+"""Local runs, then branch and bound, until the bound meets the best value."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from lipopt._extras import require
+from lipopt._matrices import Array
+from lipopt.solvers.evaluator import Stop
+from lipopt.solvers.global_search.branching import Branching, End
+from lipopt.solvers.global_search.formulation import HUGE, Formulation
+from lipopt.solvers.global_search.gap import Gap
+from lipopt.solvers.global_search.holding import with_whole_bounds
+from lipopt.solvers.global_search.points import Points
+from lipopt.solvers.global_search.translate import Unwritable, rules_for, translate
+from lipopt.solvers.options import Options
+from lipopt.solvers.outcome import Outcome
+from lipopt.solvers.result import MESSAGES, Optimality, Status
+from lipopt.solvers.run import NotFinite
+from lipopt.solvers.task import Task
+
+# In the second search, a strict comparison must hold by this share of its size.
+MARGIN = 1e-6
+# The share of the time limit that the first start may take, and that by which the others must have ended.
+FIRST_SHARE, STARTS_SHARE = 0.8, 0.3
+
+LIMITS = {
+    Status.ITERATION_LIMIT: "Stopped at the limit on iterations and nodes. Raise max_iter, or tol.",
+    Status.EVALUATION_LIMIT: "Stopped at the evaluation limit. Raise max_eval, or tol.",
+    Status.TIME_LIMIT: "Stopped at the time limit. Raise time_limit, or tol.",
+    Status.INTERRUPTED: "Stopped on request, at the best point so far.",
+    Status.UNBOUNDED: MESSAGES[Status.UNBOUNDED],
+}
+STATUSES = {End.PROVED: Status.STATIONARY, End.NO_POINT: Status.INFEASIBLE}
+REASONS = {
+    End.PROVED: "Found the global optimum: the bound meets the value.",
+    End.NO_POINT: "Branch and bound proved that no point meets the constraints. Loosen or remove one.",
+    End.NO_BOUND: "Branch and bound found no bound, so the model may be unbounded.",
+    End.INEXACT: "SCIP's best point holds only within its tolerances, so the gap cannot be closed.",
+    End.UNSOUND: "The model's numbers are beyond SCIP's arithmetic, so it gives no bound. Change its units.",
+    End.STILL: "The bound has stopped moving. With a time_limit, the search goes on until then.",
+    End.FAILED: "SCIP failed on this model. Check the sizes of its data.",
+}
+BY_MARGIN = f" The proof takes each strict comparison to hold by at least {MARGIN:g} of its size."
+
+
+class Unknowns(NamedTuple):
+    """What the search needs to know of the variables, beside the task."""
+
+    integer: Array
+    names: Callable[[Array], str]  # words for some places in the flat vector
+
+
+class Ending(NamedTuple):
+    status: Status
+    message: str
+
+
+def minimise_globally(
+    task: Task,
+    unknowns: Unknowns,
+    starts: Iterable[Array],
+    options: Options,
+    started: float,
+    keep: Callable[[Array], None] | None = None,
+) -> Outcome:
+    """The best point, with a bound. The program must be in running order. `keep` is as for `run`."""
+    rules_for(task.program)
+    require("pyscipopt", "global")
+    points = Points(with_whole_bounds(task, unknowns.integer), unknowns.integer, options, started)
+    gap, others = Gap(points, options, started), iter(starts)
+    with np.errstate(all="ignore"):
+        points.consider(first := next(others))
+        try:
+            ending = _search(gap, chain([first], others), options, started)
+        except (Stop, KeyboardInterrupt) as stop:
+            status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+            ending = Ending(status, LIMITS[status])
+        except Exception as error:
+            if keep is not None and points.best is not None and not isinstance(error, Unwritable):
+                keep(points.best.result.x)
+            raise
+    if points.best is None:
+        raise NotFinite(first)
+    gap.show(is_last=True)
+    return _outcome(points.best, ending, gap, unknowns, started)
+
+
+def _run_starts(gap: Gap, starts: Iterator[Array], started: float) -> None:
+    points = gap.points
+    points.start_from(next(starts), FIRST_SHARE * points.seconds)
+    gap.show()
+    for x in starts:
+        left = started + STARTS_SHARE * points.seconds - time.perf_counter()
+        if left <= 0:
+            break
+        points.start_from(x, left)
+        gap.show()
+
+
+def _reference(points: Points) -> Array:
+    """The point at which the sizes of the model's terms are judged."""
+    x = points.task.polyhedron.clip(np.zeros(points.integer.size))
+    if points.best is None or not points.best.feasible:
+        return x
+    return np.where(np.abs(points.best.result.x) < HUGE, points.best.result.x, x)
+
+
+def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float) -> Ending:
+    points = gap.points
+    if options.max_iter == 0:
+        raise Stop(Status.ITERATION_LIMIT)
+    _run_starts(gap, starts, started)
+    model = translate(points.task, points.integer, _reference(points), points.seconds_left)
+    gap.learn(model)
+    if gap.is_closed_by(gap.bound):
+        return _ending(End.PROVED)
+    closed = Formulation(model, 0.0, points.seconds_left)
+    end = Branching(model, closed, gap, options).run() if closed.is_well_scaled() else End.UNSOUND
+    if end == End.INEXACT and closed.conditions:
+        # That search lets a point on the boundary of a jump take either branch, and it may have used that.
+        end = Branching(model, Formulation(model, MARGIN, points.seconds_left), gap, options).run()
+        return _ending(end, BY_MARGIN * (end in STATUSES))
+    if (
+        end == End.NO_BOUND
+        and points.relaxation_is_unbounded
+        and points.value < math.inf
+        and closed.is_linear
+    ):
+        raise Stop(Status.UNBOUNDED)
+    return _ending(end)
+
+
+def _ending(end: End, more: str = "") -> Ending:
+    return Ending(STATUSES.get(end, Status.STALLED), REASONS[end] + more)
+
+
+def _outcome(best: Outcome, ending: Ending, gap: Gap, unknowns: Unknowns, started: float) -> Outcome:
+    (status, message), points = ending, gap.points
+    optimality: Optimality | None = "global" if status == Status.STATIONARY else None
+    if status not in (Status.STATIONARY, Status.INFEASIBLE, Status.UNBOUNDED):
+        message += " " + gap.in_words()
+        if points.open_places.size:
+            names = unknowns.names(points.open_places)
+            message += f" A variable without bounds can keep the gap open: give bounds= to {names}."
+    if status == Status.STALLED and best.result.success and not (points.has_jumps or points.integer.any()):
+        status, optimality = Status.STATIONARY, best.result.optimality
+        message = f"Found a stationary point, but no proof that it is the best. {message}"
+    result = replace(
+        best.result,
+        status=status,
+        message=message,
+        optimality=optimality,
+        bound=points.task.sign * (-math.inf if status == Status.UNBOUNDED else gap.bound) + 0.0,
+        method="global",
+        nit=points.nit,
+        nfev=points.nfev,
+        qp_counts=dict(points.qp_counts),
+        time=time.perf_counter() - started,
+    )
+    multipliers = best.multipliers if result.success else None
+    return best._replace(result=result, multipliers=multipliers, flat=np.zeros(0, dtype=int))
