@@ -4,6 +4,7 @@ from benchmarks.suites.applications import applications, completion, growth
 from benchmarks.suites.applied import constrained, models
 from benchmarks.suites.bridges import pyomo
 from benchmarks.suites.conic import conic
+from benchmarks.suites.global_search import proofs
 from benchmarks.suites.overhead import overhead
 from benchmarks.suites.paper import paper, perturbed
 from benchmarks.suites.paths import path
@@ -34,5 +35,6 @@ SUITES = {
         pyomo,
         conic,
         plain,
+        proofs,
     )
 }

@@ -81,8 +81,9 @@ def test_a_curve_that_the_user_changed_is_taken_as_it_stands():
     assert solved(m).y.value == near(1 + 3.5 * 2 / 5)
     m = curve(pw_repn="INC")
     m.f.INC_bin_y[1].fix(1)
-    with pytest.raises(lo.ModelError, match="INC_bin_y"):
-        solved(m)
+    pyo.SolverFactory("highs").solve(reference := m.clone())
+    pyo.SolverFactory("lipopt").solve(m)
+    assert m.y.value == near(reference.y.value) and m.f.INC_bin_y[2].value in (0, 1)
 
 
 def dispatch(seed):

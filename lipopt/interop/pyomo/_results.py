@@ -56,6 +56,14 @@ def _solution(answer: Answer, suffixes: Container[str], symbols: SymbolMap) -> A
     return solution
 
 
+def _limits(answer: Answer) -> tuple[float, float]:
+    """The optimum's limits. A feasible point gives one side, and a global search the other."""
+    result, worst = answer.result, -math.inf if answer.translation.maximises else math.inf
+    reached = result.fun if answer.is_feasible else worst
+    proved = result.bound if result.method == "global" else -worst
+    return (reached, proved) if answer.translation.maximises else (proved, reached)
+
+
 def to_results(model: Any, answer: Answer, suffixes: Container[str]) -> Any:
     translation, result = answer.translation, answer.result
     results = SolverResults()
@@ -69,9 +77,7 @@ def to_results(model: Any, answer: Answer, suffixes: Container[str]) -> Any:
     problem.number_of_binary_variables = sum(variable.is_binary() for variable in variables)
     problem.number_of_integer_variables = sum(variable.is_integer() for variable in variables)
     problem.number_of_constraints = len(translation.conditions)
-    reached = result.fun if answer.is_feasible else -math.inf if translation.maximises else math.inf
-    bounds = (reached, result.bound) if translation.maximises else (result.bound, reached)
-    problem.lower_bound, problem.upper_bound = bounds
+    problem.lower_bound, problem.upper_bound = _limits(answer)
     solver.name = "lipopt"
     solver.status = SolverStatus.ok if result.success else SolverStatus.warning
     solver.termination_condition = _ending(result)[0]
