@@ -7,9 +7,6 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity, ComplementarityList, complements
 
-import lipopt as lo
-import lipopt.interop.pyomo
-
 KNOTS, HEIGHTS = [0, 2, 5, 7, 10], [6, 3, 1, 4, 4.5]
 
 
