@@ -41,11 +41,12 @@ class Differences:
         step: np.ndarray | None = None,
         relative_step: np.ndarray | None = None,
         floor: Any = 0.0,
+        zero: Any = 0.0,
     ) -> None:
         self._values, self._region, self._step, self._relative_step = values, region, step, relative_step
         self._usual = np.minimum(region.upper - region.lower, 1.0)
         # A variable that passes through zero still needs a step, and its size here tells its units.
-        self._least = np.where(x == 0, self._usual, np.minimum(np.abs(x), self._usual))
+        self._least = np.where(np.abs(x) <= zero, self._usual, np.minimum(np.abs(x), self._usual))
         with np.errstate(all="ignore"):
             self.noise = self._noise_at(x, here)
             if (sizes := self._felt_sizes(x, here, floor)) is not None:
@@ -82,7 +83,8 @@ class Differences:
     def retuned(self, x: np.ndarray, here: np.ndarray, stalled: bool) -> "Differences | None":
         """Differences that are fitted to `x`, if the noise or the steps of these are far from theirs."""
         floor = self.noise.level / self.noise.relative**0.5
-        other = Differences(self._values, self._region, x, here, self._step, self._relative_step, floor)
+        zero = ROUNDING * self._least  # what a solve leaves of an entry that belongs at zero tells no units
+        other = Differences(self._values, self._region, x, here, self._step, self._relative_step, floor, zero)
         old, new = self.noise, other.noise
         is_noisier = (new.level > UNFIT * old.level).any() and new.relative > UNFIT * old.relative
         is_noisier |= stalled and new.relative > 2 * old.relative
