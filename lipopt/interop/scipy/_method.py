@@ -59,19 +59,19 @@ def scipy_method(
     """Pass this as `method=` to `scipy.optimize.minimize` or `minimize_scalar`.
 
     Each function is called on a stand-in for x, which finds its formula and so its exact kinks. Failing that,
-    its slopes come from its `jac`, or else from finite differences with a warning.
+    a warning says why, and its slopes come from its `jac` or else from finite differences.
 
     Args:
         fun, x0, args, jac, bounds, constraints, callback: As for `minimize`.
         hess, hessp: Ignored, with a warning.
         bracket: For `minimize_scalar`, where there is no `x0`. The search begins at its middle point.
-        trace: False keeps to real calls, for a function with side effects.
+        trace: False keeps to real calls, for a function whose every call should be logged.
         **options: SciPy's `maxiter`, `maxfev`, `maxfun`, `maxcor`, `ftol`, `fatol`, `eps`,
             `finite_diff_rel_step`, `disp`, `iprint` and `return_all`, and those of `Problem.solve`.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev`,
-        `maxcv`, `stationarity` and `optimality`. With constraints it has
+        `maxcv`, `stationarity`, `optimality` and `bound`. With constraints it has
         SLSQP's `multipliers` and trust-constr's `v`.
 
     Example:

@@ -10,14 +10,14 @@ from lipopt.interop.scipy import _constraints
 from lipopt.interop.scipy._differences import Differences
 from lipopt.interop.scipy._numeric import Exhausted, Function
 from lipopt.interop.scipy._region import Region, kept_rows, read_bounds
-from lipopt.interop.scipy._tracing import Records, Trace, Untraceable
+from lipopt.interop.scipy._tracing import Trace, Untraceable
 
 # A trace is checked at the start and at the answer, and at a point within each of these relative distances.
 AROUND_START, AROUND_ANSWER, SEED = (0.01, 0.3, 1.0), (1e-3,), 0
 
 
 class Model:
-    """`untraced` has the reason for each function that needs differences because it could not be traced."""
+    """`untraced` has the reason for each function that could not be traced."""
 
     def __init__(self, fun: Any, x0: Any, args: Any, jac: Any, bounds: Any, constraints: Any) -> None:
         lower, upper = read_bounds(bounds, np.size(x0))
@@ -36,20 +36,23 @@ class Model:
         self.ranges = [_constraints.Range(name, item, self.x, self.region) for name, item in items.items()]
         self.functions = [self.objective, *(r.body for r in self.ranges if isinstance(r.body, Function))]
         self.traces: dict[Function, Trace] = {}
-        self.untraced: dict[str, str] = {}
+        self.untraced: dict[Function, str] = {}
+        self._allowed = 0.0  # the noise that the latest problem allows for
 
-    def trace(self, seconds: float) -> None:
+    def trace(self, seconds: float, is_global: bool) -> None:
         """Find what formulas can be found in this time. They show kinks that a jac would hide."""
         deadline = time.perf_counter() + seconds
         for function in self.functions:
-            records = Records(function.formula, function.jac, function.args)
             first = function.at(self.start)
-            if function.jac is not None:
-                function.slopes_at(self.start)
-                if records.changed():  # it counts or logs its calls, which a formula would put an end to
-                    continue
             try:
-                self.traces[function] = Trace(function.formula, self.x, function.args, deadline)
+                trace = Trace(function.formula, self.x, function.args, deadline, exact=is_global)
+                if function.jac is not None and not is_global:
+                    function.slopes_at(self.start)
+                    if (
+                        trace.keeps_records
+                    ):  # it counts or logs its calls, which a formula would put an end to
+                        continue
+                self.traces[function] = trace
                 self._check(function, self.start, first, AROUND_START)
             except Untraceable as reason:
                 self.drop(function, str(reason))
@@ -68,8 +71,7 @@ class Model:
     def drop(self, function: Function, reason: str) -> None:
         """Go back to real calls of a function."""
         self.traces.pop(function, None)
-        if function.jac is None:
-            self.untraced[function.name] = reason
+        self.untraced[function] = reason
 
     def drop_false_traces(self, point: np.ndarray) -> bool:
         """Check the traces at an answer, and say whether any failed."""
@@ -82,6 +84,12 @@ class Model:
             except Untraceable as reason:
                 self.drop(function, str(reason))
         return len(self.traces) < count
+
+    @property
+    def partial(self) -> str | None:
+        """A sentence on the first formula that leaves out a branch, where a lower value might lie."""
+        dropped = [(function.name, trace.dropped) for function, trace in self.traces.items() if trace.dropped]
+        return "The formula of {} leaves out {}.".format(*dropped[0]) if dropped else None
 
     @property
     def differenced(self) -> list[Function]:
@@ -99,6 +107,10 @@ class Model:
             if function.differences is None:
                 here = function.at(start)
                 function.use(Differences(function.tried, self.region, start, here, *steps))
+        for function in self.functions:
+            if function.jac is not None and function not in self.traces:
+                function.slopes_at(start)  # which shows its precision
+        self._allowed = self.noise
         goal = self._expression(self.objective)
         if goal.size != 1:
             raise lo.ModelError(f"fun returned {goal.size} numbers, but must return one.")
@@ -109,7 +121,7 @@ class Model:
 
     def retune(self, point: np.ndarray, stalled: bool) -> bool:
         """Fit the differences to an answer, and say whether the earlier ones were unfit for it."""
-        changed = False
+        changed = stalled and self.noise > self._allowed  # a jac has turned out to be in single precision
         for function in self.differenced:
             assert function.differences is not None
             if (better := function.differences.retuned(point, function.at(point), stalled)) is not None:
@@ -119,10 +131,8 @@ class Model:
 
     @property
     def noise(self) -> float:
-        """The largest relative noise of a function that is differenced."""
-        return max(
-            (each.differences.noise.relative for each in self.functions if each.differences), default=0.0
-        )
+        """The largest relative noise of a function that is called."""
+        return max((each.noise for each in self.functions if each not in self.traces), default=0.0)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         """A subgradient of the objective, or NaN if the limits leave no calls for one."""

@@ -17,6 +17,7 @@ from lipopt.interop.scipy._tracing import Adapter
 
 # So many numbers of earlier Jacobians are kept, and each counts for at least so many.
 MEMORY, LEAST_COST = 1_000_000, 1000
+SINGLE = float(np.finfo(np.float32).eps)
 
 
 class Exhausted(KeyboardInterrupt):
@@ -35,6 +36,13 @@ def _real(answer: Any, what: str) -> np.ndarray:
     raise lo.ModelTypeError(f"{what} returned {answer!r}. It must return real numbers.")
 
 
+def _is_single(slopes: np.ndarray) -> bool:
+    """Whether all the numbers fit the 24 bits of single precision, and some fraction needs most of them."""
+    with np.errstate(all="ignore"):
+        fits = (slopes.astype(np.float32) == slopes).all()
+        return bool(fits and ((np.frexp(slopes)[0] * 2**16 % 1 > 0) & (slopes % 1 > 0)).any())
+
+
 class Function:
     """`fun(x, *args)` as a flat vector. It is called at points of `region` only."""
 
@@ -47,6 +55,7 @@ class Function:
         is_paired = type(fun).__name__ == "MemoizeJac"
         self.formula = Adapter(vars(fun)["fun"], after=operator.itemgetter(0)) if is_paired else fun
         self.differences: Differences | None = None
+        self.is_single = False  # whether its jac has been seen to work in single precision
         self.calls = self.jacobians = 0
         self.max_calls = self.deadline = math.inf  # which hold once there is a first Jacobian
         self.met: lo.Status | None = None  # the limit that stopped it
@@ -81,8 +90,12 @@ class Function:
         size = self.at(x.value).size
         if not size:
             return lo.as_expression(np.zeros(0))
-        noise = None if self.differences is None else self.differences.noise.relative
-        return lo.function(self._deferred, x, size=size, noise=noise)
+        return lo.function(self._deferred, x, size=size, noise=self.noise or None)
+
+    @property
+    def noise(self) -> float:
+        """The relative error that the solver must allow for."""
+        return SINGLE * self.is_single if self.differences is None else self.differences.noise.relative
 
     def _deferred(self, x: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         return self.at(x), partial(self.slopes_at, x)
@@ -115,6 +128,7 @@ class Function:
         else:
             assert self.jac is not None
             jacobian = _real(self.jac(x.copy(), *self.args), f"The jac of {self.name}")
+            self.is_single = self.is_single or _is_single(jacobian)
         self.jacobians += 1
         if jacobian.size != values.size * x.size or (min(shape) > 1 and jacobian.shape != shape):
             wanted = shape if values.size > 1 else x.shape

@@ -11,7 +11,7 @@ import lipopt as lo
 
 SOLVER = (
     *("method", "tol", "max_iter", "max_eval", "time_limit", "verbose", "keep_iterates"),
-    *("starts", "seed", "executor", "memory", "epsilon", "delta", "c1", "c2"),
+    *("starts", "seed", "executor", "qp_solver", "memory", "epsilon", "delta", "c1", "c2"),
 )
 BRIDGE = ("trace", "eps", "finite_diff_rel_step", "return_all")
 ALIASES = {

@@ -11,7 +11,8 @@ import numpy as np
 import lipopt as lo
 from lipopt.interop.scipy import _constraints, _options
 from lipopt.interop.scipy._model import Model
-from lipopt.interop.scipy._numeric import Exhausted
+from lipopt.interop.scipy._numeric import Exhausted, Function
+from lipopt.interop.scipy._tracing import Trace
 
 # 0, 1, 2 and 99 mean what they do for SciPy's BFGS.
 CODES = {
@@ -37,8 +38,11 @@ TOO_NOISY = (
     "The values are too noisy, or jump too often, for slopes to show a minimum. Draw random numbers once, "
     "tighten any inner solver's tolerance, and replace a count by a hinge."
 )
+STATIONARY = "Found a stationary point. This is a local result."
 RETUNINGS = 3
-JUMPS = "The solve stalled on its formula, which may jump. Write a choice between pieces with np.maximum."
+JUMPS = (
+    'The solve stalled where its formula jumps. Make the pieces meet, or pass options={"method": "global"}.'
+)
 
 
 def _limit(value: Any) -> float:
@@ -60,11 +64,18 @@ class Solve:
         self._deadline = time.monotonic() + self._seconds
         self._path = [model.start]
         self._retunings = self._nit = self._nfev = self._told = 0
+        self._has_detoured = False
+        self._is_global = self._settings.get("method") == "global"
 
     def run(self) -> Any:
         model, start = self._model, self._model.start
         if self._options.get("trace", True):
-            model.trace(self._seconds / 2 or math.inf)
+            model.trace(self._seconds / 2 or math.inf, self._is_global)
+        if self._is_global and model.partial:
+            self._require_formulas()
+            self._warn(f"{model.partial} So nothing can be proved, and lipopt searches locally.")
+            self._is_global = False
+            del self._settings["method"]
         while True:
             try:
                 result = self._once(start)
@@ -73,21 +84,53 @@ class Solve:
             x = model.region.pulled(result.x)
             if model.drop_false_traces(x):
                 continue
-            jumping = [function for function, trace in model.traces.items() if trace.jumps]
-            if result.status == "stalled" and jumping and model.gradient(x).any():  # or it is a step function
-                for function in jumping:
+            if self._is_global:
+                return self._report(result, x)
+            choosing = {function: trace for function, trace in model.traces.items() if trace.chooses}
+            is_stuck = (
+                result.status == "stalled" and choosing and model.gradient(x).any()
+            )  # or it is a step function
+            if is_stuck and "jump" in result.message:
+                for function in choosing:
                     model.drop(function, JUMPS)
+            elif is_stuck and not self._has_detoured:
+                x = self._detour(x, choosing)
             elif not self._retuned(result, x):
                 return self._report(result, x)
             start = x
 
+    def _require_formulas(self) -> None:
+        model = self._model
+        for function in (each for each in model.functions if each not in model.traces):
+            reason = model.untraced.get(function, "The option trace=False forbids that.")
+            raise lo.ModelError(
+                f'method="global" needs the formula of {function.name}, which could not be traced. {reason} '
+                'Or search from many starts, with options={"starts": 20}.'
+            )
+
+    def _detour(self, start: np.ndarray, traces: dict[Function, Trace]) -> np.ndarray:
+        """Real calls may get past a point at which continuous formulas stall, and these then finish."""
+        model, self._has_detoured = self._model, True
+        model.traces = {function: trace for function, trace in model.traces.items() if function not in traces}
+        try:
+            return model.region.pulled(self._once(start).x)
+        except (lo.DomainError, Exhausted):
+            return start
+        finally:
+            model.traces |= traces
+            for function in traces:
+                function.max_calls = function.deadline = math.inf
+
     def _once(self, start: np.ndarray) -> lo.Result:
         model, settings = self._model, dict(self._settings)
-        for name, reason in list(model.untraced.items())[self._told :]:
-            self._warn(f"{name} could not be traced, so lipopt uses finite differences. {reason}")
+        if self._is_global:
+            self._require_formulas()
+        for function, reason in list(model.untraced.items())[self._told :]:
+            slopes = "finite differences" if function.jac is None else "its jac"
+            self._warn(f"{function.name} could not be traced, so lipopt uses {slopes}. {reason}")
         self._told = len(model.untraced)
         problem = model.problem(start, self._steps)
-        if model.differenced:
+        if model.noise:
             settings.setdefault("tol", DIFFERENCE_TOL)
         if self._seconds < math.inf:
             settings["time_limit"] = max(self._deadline - time.monotonic(), 0.0)
@@ -141,7 +184,7 @@ class Solve:
         fun, message = float(objective.values(x)[0]), LIMITS.get(status, NOT_FINITE)
         report = OptimizeResult(x=x, fun=fun, jac=np.full(x.size, np.nan), success=False, message=message)
         report.update(status=CODES[status], nit=self._nit, nfev=objective.calls, njev=0)
-        report.update(maxcv=np.nan, stationarity=np.nan, optimality=None)
+        report.update(maxcv=np.nan, stationarity=np.nan, optimality=None, bound=-math.inf)
         return report
 
     def _report(self, result: lo.Result, x: np.ndarray) -> Any:
@@ -149,7 +192,8 @@ class Solve:
 
         model, message = self._model, result.message
         if model.differenced:
-            why = f"{', '.join(model.untraced)} could not be traced" if model.untraced else "trace=False"
+            names = ", ".join(function.name for function in model.differenced)
+            why = f"{names} could not be traced" if model.untraced else "trace=False"
             message += f" Finite differences were used, which blur kinks, since {why}."
         trace, gradient = model.traces.get(model.objective), model.gradient(x)
         report = OptimizeResult(
@@ -165,7 +209,10 @@ class Solve:
             maxcv=result.violation,
             stationarity=result.stationarity,
             optimality=result.optimality if result.success else None,
+            bound=-math.inf if model.partial else result.bound,
         )
+        if report.optimality == "global" and model.partial:
+            report.update(optimality="clarke", message=f"{STATIONARY} {model.partial}")
         if model.ranges:
             report.update(
                 constr_violation=result.violation, multipliers=_constraints.multipliers(model.ranges)

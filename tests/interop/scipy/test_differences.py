@@ -140,3 +140,37 @@ def test_a_smooth_function_takes_about_as_many_calls_as_under_slsqp():
     result = minimize(lambda x: 1 + optimize.rosen(x), np.zeros(10))
     peer = optimize.minimize(lambda x: 1 + optimize.rosen(x), np.zeros(10), method="SLSQP")
     assert result.success and result.fun <= peer.fun and result.nfev < 3 * peer.nfev
+
+
+@pytest.mark.parametrize("width", [1, 700, 4e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_distance_is_not_taken_for_noise_where_variables_end_at_zero(width, seed):
+    """Points are drawn towards places outside a square, and end on its sides."""
+    corners = width * np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+    edges = np.roll(corners, -1, axis=0) - corners
+    aims = np.random.default_rng(seed).uniform(0.1, 0.9, (4, 2)) - [[1, 0], [0, 1], [1, 0], [1, 1]]
+
+    def depths(z):
+        offsets = width * z.reshape(-1, 1, 2) - corners
+        shares = np.clip((offsets * edges).sum(axis=2, keepdims=True) / width**2, 0, 1)
+        return np.linalg.norm(corners + shares * edges - width * z.reshape(-1, 1, 2), axis=2).min(axis=1)
+
+    result = minimize(
+        lambda z: np.sum((z - aims.ravel()) ** 2),
+        np.full(8, 0.4),
+        bounds=[(0, 1)] * 8,
+        constraints={"type": "ineq", "fun": depths},
+    )
+    assert result.success and result.fun == pytest.approx(np.sum(np.minimum(aims, 0) ** 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("cast", [np.float32, np.float64])
+def test_a_jac_in_single_precision_sets_the_accuracy(cast):
+    rows, target = np.float32(A), np.float32(B)
+
+    def squares(x):
+        residual = rows @ np.float32(x) - target
+        return float(residual @ residual), cast(2 * rows.T @ residual)
+
+    result = minimize(squares, np.zeros(4), jac=True)
+    assert result.success and result.fun == pytest.approx(np.linalg.lstsq(A, B, rcond=None)[1][0], rel=1e-5)

@@ -147,3 +147,36 @@ def test_slips():
         minimize(distance, bounds=[(0, 1)] * 3)
     with pytest.raises(lo.ModelError, match="must return one"):
         minimize(np.abs)
+
+
+def test_qp_solver_is_passed_on():
+    assert_allclose(minimize(distance, options={"qp_solver": "osqp"}).x, CENTRE, atol=1e-6)
+    with pytest.raises(lo.OptionError, match="no QP solver"):
+        minimize(distance, options={"qp_solver": "none such"})
+
+
+def test_a_stall_on_a_continuous_formula_is_got_past_and_not_called_a_jump(monkeypatch):
+    solve, stalls = lo.Problem.solve, ["Found no descent."]
+
+    def stalls_once(problem, **options):
+        if not stalls:
+            return solve(problem, **options)
+        result = solve(problem, max_iter=0)
+        result.status, result.message = lo.Status.STALLED, stalls.pop()
+        return result
+
+    def masked(x):
+        cost, above = np.zeros(2), x > CENTRE
+        cost[above], cost[~above] = (x - CENTRE)[above], 2 * (CENTRE - x)[~above]
+        return cost.sum()
+
+    monkeypatch.setattr(lo.Problem, "solve", stalls_once)
+    result = minimize(masked)
+    assert result.success and not stalls and "differences" not in result.message
+    assert_allclose(result.x, CENTRE, atol=1e-10)
+
+
+def test_a_stall_at_a_jump_points_to_the_global_method():
+    with pytest.warns(OptimizeWarning, match='jumps.*"global"'):
+        result = minimize(lambda x: 3 * x[0] if x[0] > 1 else 9 - x[0], [3])
+    assert result.fun == pytest.approx(3, abs=1e-3)

@@ -3,6 +3,7 @@
 import functools
 import math
 import struct
+import sys
 from dataclasses import dataclass
 from math import exp, sqrt
 
@@ -310,7 +311,7 @@ def test_the_formula_has_the_values_of_the_function(name):
 
 @pytest.mark.parametrize("name", ["running_minimum", "method"])
 def test_an_if_whose_sides_meet_is_a_maximum_or_a_minimum(name):
-    assert not traced(CASES[name])[1].jumps
+    assert not traced(CASES[name])[1].chooses
 
 
 def test_a_function_without_source_is_still_followed():
@@ -360,9 +361,12 @@ def test_a_guard_that_raises_does_not_spoil_the_trace():
 
 
 def test_other_libraries_are_left_as_they_are():
-    seen = []
-    helper = np.frompyfunc(lambda: seen.append((vars(np)["zeros"], vars(math)["exp"])), 0, 1)
-    minimize(lambda x: helper() or abs(x).sum())
+    seen, profiler = set(), sys.getprofile()
+    sys.setprofile(lambda *event: seen.add((np.zeros, math.exp)))
+    try:
+        traced(lambda x: np.zeros(4) + math.exp(x[0]))
+    finally:
+        sys.setprofile(profiler)
     assert set(seen) == {(zeros, exp)}
 
 

@@ -117,6 +117,7 @@ class Array(StandIn):
         self.summands: tuple[Any, Any] | None = None
 
     _storage: Storage | None
+    _base: "Array | None" = None  # the array of which this is a view
 
     def _stored(self) -> Storage:
         if self._storage is None:
@@ -131,6 +132,8 @@ class Array(StandIn):
             return storage.entry(int(addresses))
         view = Array(None)
         view._storage, view._addresses, view._writes = storage, addresses, -1
+        if np.may_share_memory(addresses, self._addresses):
+            view._base = self if self._base is None else self._base
         return view
 
     def _unwrapped(self) -> Any:
@@ -147,6 +150,11 @@ class Array(StandIn):
     @property
     def shape(self) -> tuple[int, ...]:
         return formulas.shape_of(self._content) if self._storage is None else self._addresses.shape
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether it can be written in place. A scalar or a selection is replaced instead."""
+        return not isinstance(self._content, Selected) and bool(self.shape)
 
     @property
     def ndim(self) -> int:
@@ -413,7 +421,7 @@ def is_labelled(item: Any) -> bool:
 
 def call(function: Any, *args: Any, out: Any = None, **options: Any) -> Any:
     """NumPy's `function` of stand-ins and data. `a += b` rebinds `a`, unless it is a stand-in array."""
-    if isinstance(out, Array) and out.shape:
+    if isinstance(out, Array) and out.has_entries:
         out[...] = call(function, *args, **options)
         return out
     if any(map(is_labelled, args)):

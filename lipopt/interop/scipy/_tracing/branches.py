@@ -2,21 +2,24 @@
 
 import dis
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from types import CellType
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipopt.interop.scipy._tracing import state
+from lipopt.interop.scipy._tracing import rewrite, state
 from lipopt.interop.scipy._tracing.arrays import Array, StandIn, call, mark_of, unwrapped
 from lipopt.interop.scipy._tracing.formulas import Step
-from lipopt.interop.scipy._tracing.session import Untraceable, session
+from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
 
 MAX_WAYS = 64  # through one region
 MARK_ROUNDING = 1e-12
 MAX_SUMMANDS = 8  # that are searched for a running total
-_RAISED = object()  # the outcome of a way on which the user's code rejects its argument
+_VARIABLES = (CellType, state.Global, Array)  # places that can hold any outcome
+_NUMBERS = (StandIn, np.ndarray, np.generic, float, int)
+_LENGTH = "A list's length depends on x. Append on both sides of `if`, 0 if need be."
 
 
 @dataclass
@@ -39,76 +42,117 @@ class _Way:
         return self.turns[len(self.asked) - 1]
 
 
-def _is_guard(error: Exception) -> bool:
-    """Whether the user's own `raise` or `assert` made this error."""
-    last = error.__traceback__
-    while last is not None and last.tb_next is not None:
+class _Outcome(NamedTuple):
+    result: Any
+    readings: dict[int, Any]  # of the places that were written, by id
+
+
+def _is_guard(error: BaseException) -> bool:
+    """Whether the user's own `raise`, `assert` or `sys.exit` made this error."""
+    last: Any = error.__traceback__
+    while last.tb_next is not None:
         last = last.tb_next
-    if last is None or not state.is_users((code := last.tb_frame.f_code).co_filename):
-        return False
-    return dis.opname[code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    is_raise = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return isinstance(error, SystemExit) or (is_raise and rewrite.CALLEE in last.tb_frame.f_globals)
 
 
-def explore(region: Callable[[], Any], changed: Iterable[Any] = ()) -> Any:
-    """The result of `region()`, which may also change whatever can be reached from `changed`."""
-    current, places = session(), list(state.places(changed))
-    outer, before, ways = current.decide, [state.read(place) for place in places], 0
+def explore(region: Callable[[], Any]) -> Any:
+    """The result of `region()`. What it writes is merged as well."""
+    current, watch, ways = session(), state.Watch(region), 0
 
-    def follow(turns: list[bool]) -> Any:
+    def follow(turns: list[bool]) -> _Outcome | BaseException:
         nonlocal ways
         ways, way, given = ways + 1, _Way(ways + 1, turns), len(turns)
         current.decide = way.decide
         try:
-            outcome: Any = [region()]
-        except Exception as error:
+            outcome: Any = _Outcome(region(), {})
+        except BaseException as error:
             if not way.asked or not _is_guard(error):
                 raise
-            outcome = _RAISED
-        if not way.asked:
-            return outcome
-        if outcome is not _RAISED:
-            outcome += map(state.read, places)
+            outcome = error
+        if way.asked and isinstance(outcome, _Outcome):
+            outcome.readings.update({key: state.read(place) for key, (place, _) in watch.before.items()})
         for depth in reversed(range(given, len(way.asked))):
-            _restore(places, before)
-            outcome = _merged(way.asked[depth], outcome, follow([*turns[:depth], False]))
+            current.has_forked = True
+            for place, reading in watch.before.values():
+                state.write(place, reading)
+            outcome = _joined(way.asked[depth], outcome, follow([*turns[:depth], False]), watch)
         return outcome
 
+    outer = current.decide
+    current.watches.append(watch)
     try:
-        result, *after = follow([])
+        outcome = follow([])
     finally:
         current.decide = outer
-    _restore(places, after)
-    return result
+        current.watches.pop()
+    if isinstance(outcome, BaseException):
+        raise outcome
+    for key, (place, before) in watch.before.items() if ways > 1 else ():
+        state.write(place, outcome.readings.get(key, before))
+    return outcome.result
 
 
-def _restore(places: list[Any], values: list[Any]) -> None:
-    for place, value in zip(places, values):
-        if not state.is_same(state.read(place), value):
-            state.write(place, value)
+def _joined(condition: Array, yes: Any, no: Any, watch: state.Watch) -> Any:
+    if isinstance(yes, BaseException) or isinstance(no, BaseException):
+        session().drop("a branch that raises or exits")
+        return no if isinstance(yes, BaseException) else yes
+    readings = {
+        key: _merged_place(condition, place, yes.readings.get(key, before), no.readings.get(key, before))
+        for key, (place, before) in watch.before.items()
+    }
+    return _Outcome(_merged(condition, yes.result, no.result), readings)
+
+
+def _merged_place(condition: Array, place: Any, yes: Any, no: Any) -> Any:
+    """A place of the user's that cannot hold both outcomes is taken for a record, such as a history."""
+    if isinstance(place, _VARIABLES) or type(yes) is dict or (type(yes) is list and len(yes) == len(no)):
+        return _merged(condition, yes, no)
+    if state.is_same(yes, no):
+        return yes
+    kind = type(place).__name__
+    reason = (
+        _LENGTH if isinstance(yes, list) else f"An `if` on x changes a {kind}. Change it outside the `if`."
+    )
+    if id(place) not in session().copies:
+        raise Untraceable(reason)
+    session().drop(f"a change to a {kind} under an `if`")
+    return [*yes, Refused(reason)] if isinstance(yes, list) else yes
 
 
 def _merged(condition: Array, yes: Any, no: Any) -> Any:
-    """`yes` where the condition holds, and `no` elsewhere."""
-    if yes is no or no is None or no is _RAISED or no is state.UNSET:
-        return yes
-    if yes is None or yes is _RAISED or yes is state.UNSET:
-        return no
-    if isinstance(yes, dict) and isinstance(no, dict):
-        return {key: _merged(condition, yes.get(key), no.get(key)) for key in yes | no}
+    """`yes` where the condition holds, and `no` elsewhere. If there is no such thing, its use is refused."""
+    if yes is no or no is state.UNSET or yes is state.UNSET:
+        return no if yes is state.UNSET else yes
+    if yes is None or no is None:
+        session().drop("a branch that gives None")
+        other = no if yes is None else yes
+        if isinstance(other, (*_NUMBERS, list, tuple, dict)):
+            return other
+    if isinstance(yes, Refused) or isinstance(no, Refused):
+        return yes if isinstance(yes, Refused) else no
+    if type(yes) is type(no) is dict:
+        if yes.keys() != no.keys():
+            session().drop("a branch that leaves a key or an attribute unset")
+        unset = Refused("A key or an attribute is set on one side of an `if` on x. Set it on both.")
+        return {key: _merged(condition, yes.get(key, unset), no.get(key, unset)) for key in yes | no}
     if isinstance(yes, list | tuple) and isinstance(no, list | tuple):
         if len(yes) != len(no):
-            raise Untraceable("A list's length depends on x. Append on both sides of `if`, 0 if need be.")
+            return Refused(_LENGTH)
         entries = (a if a is b else _merged(condition, a, b) for a, b in zip(yes, no))
         return getattr(yes, "_make", type(yes))(entries)
     if mark_of(yes) is not None and mark_of(no) is not None:
         return _merged_scalars(condition, yes, no)
     if isinstance(yes, Array) and isinstance(no, Array) and yes.shape == no.shape:
         return _merged_arrays(condition, yes, no)
-    if all(isinstance(side, StandIn | np.ndarray | np.generic | float | int) for side in (yes, no)):
-        return call(np.where, condition, yes, no)
-    if yes != no:
-        raise Untraceable(f"An `if` on x chooses a {type(yes).__name__}. Let it choose between numbers.")
-    return yes
+    if isinstance(yes, _NUMBERS) and isinstance(no, _NUMBERS):
+        if len({getattr(side, "shape", ()) for side in (yes, no)} - {(), (1,)}) < 2:
+            return call(np.where, condition, yes, no)
+    elif isinstance(yes, str) and yes == no:
+        return yes
+    return Refused(
+        f"An `if` on x chooses a {type(yes).__name__}. Let it choose between numbers of one shape."
+    )
 
 
 def _merged_arrays(condition: Array, yes: Array, no: Array) -> Array:

@@ -34,7 +34,7 @@ class Step:
         return np.result_type(self.yes, self.no)
 
     def choose(self, yes: Any, no: Any) -> lo.Expression:
-        session().jumps = True
+        session().chooses = True
         return lo.where(self.margin > 0 if self.strict else self.margin >= 0, *map(_finite, (yes, no)))
 
     def truth(self) -> "Step":
@@ -231,6 +231,9 @@ def _of_steps(function: Any, args: Any) -> Any:
         return step.choose(plain(yes), plain(no))
     if function in CONNECTIVES and all(arg.dtype == bool for arg in args):
         a, b = map(_truth, args)
+        if a.strict != b.strict and session().is_exact:
+            pair: Any = (b.margin, -1.0) if CONNECTIVES[function] is lo.minimum else (1.0, b.margin)
+            return Step(a.choose(*pair), b.strict)
         return Step(CONNECTIVES[function](a.margin, b.margin), a.strict and b.strict)
     return apply(function, *(arg if arg is step else plain(arg) for arg in args))
 
@@ -265,6 +268,13 @@ def _extreme(function: Any, open_end: float) -> Callable[[Any, Any], Any]:
     return rule
 
 
+def _levels(a: Any, below: float, at_zero: float) -> Any:
+    """1 where `a` is positive. One step makes a kink of `np.sign(r) * r`, but has no third level for zero."""
+    if at_zero in (below, 1) or not session().is_exact:
+        return Step(a, at_zero == below, 1.0, below)
+    return Step(a, True).choose(1.0, Step(a, False).choose(at_zero, below))
+
+
 def _quantified(extreme: Any) -> Callable[..., Step]:
     def rule(a: Any, axis: Any = None, **options: Any) -> Step:
         step = _truth(a)
@@ -297,8 +307,8 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.multiply: _multiply,
     np.maximum: _extreme(np.maximum, -np.inf),
     np.minimum: _extreme(np.minimum, np.inf),
-    np.sign: lambda a: Step(a, False, 1.0, -1.0),
-    np.heaviside: lambda a, at_zero: Step(a, at_zero < 1, 1.0, 0.0),
+    np.sign: lambda a: _levels(a, -1.0, 0.0),
+    np.heaviside: lambda a, at_zero: _levels(a, 0.0, at_zero),
     np.any: _quantified(lo.max),
     np.all: _quantified(lo.min),
     np.where: _where,

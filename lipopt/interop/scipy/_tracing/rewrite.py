@@ -1,36 +1,48 @@
-"""Recompiling a function from its source, so that each `if` is a region and each callee can be replaced.
+"""Recompiling a function from its source, so that each `if` is a region and each call and write is announced.
 
     if stock < 0:                def region():
         cost += fine(stock)          nonlocal cost
+        shop.open = False            assigns(lambda: cost)
                                      if stock < 0:
                                          cost += callee(fine)(stock)
-                                 explore(region, ("cost",))
+                                         touch(shop).open = False
+                                 explore(region)
 
 Line numbers stay, so that a failure points at the user's own line.
 """
 
+import __future__
+
 import ast
 import copy
+import dis
 import linecache
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
-CALLEE, EXPLORE, INDEX, REGION = (f"_lipopt_{name}" for name in ("callee", "explore", "index", "region"))
+HOOKS = [
+    f"_lipopt_{name}"
+    for name in ("callee", "explore", "index", "touch", "advance", "assigns", "record", "caught")
+]
+CALLEE, EXPLORE, INDEX, TOUCH, ADVANCE, ASSIGNS, RECORD, CAUGHT = HOOKS
+REGION = "_lipopt_region"
+# The arguments of a statement that calls one of these are entries of a log or a history.
+_RECORDING = ("print", "append", "write", "writerow", "debug", "info", "warning", "error", "log", "warn")
+_PRESENTING = ("round", "around", "array2string", "concat")  # and these mostly make such entries
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 # Code that holds one of these cannot move into a function of its own.
-_TIED = (
-    ast.Return,
-    ast.Yield,
-    ast.YieldFrom,
-    ast.Await,
-    ast.Global,
-    ast.Nonlocal,
+_TIED: tuple[type, ...] = (ast.Return, ast.Yield, ast.YieldFrom, ast.Await, ast.Global, ast.Nonlocal)
+_TIED += (
     ast.Import,
     ast.ImportFrom,
-)
+    ast.FunctionDef,
+    ast.ClassDef,
+    ast.Match,
+)  # which bind names in their own ways
 
 
 def _walk(node: ast.AST, closed: tuple[type, ...]) -> Iterator[ast.AST]:
@@ -43,22 +55,6 @@ def _walk(node: ast.AST, closed: tuple[type, ...]) -> Iterator[ast.AST]:
 def _assigned(node: ast.AST) -> set[str]:
     own = _walk(node, (*_FUNCTIONS, *_COMPREHENSIONS))
     return {each.id for each in own if isinstance(each, ast.Name) and not isinstance(each.ctx, ast.Load)}
-
-
-def _modified(node: ast.AST) -> set[str]:
-    """The names of objects that are assigned into, or that have a method called for its effect."""
-    names = set()
-    for each in ast.walk(node):
-        targets: list[Any] = []
-        if isinstance(each, ast.Subscript | ast.Attribute) and not isinstance(each.ctx, ast.Load):
-            targets = [each]
-        elif isinstance(each, ast.Expr) and isinstance(each.value, ast.Call):
-            targets = [each.value.func, *each.value.args]
-        for target in targets:
-            while isinstance(target, ast.Subscript | ast.Attribute):
-                target = target.value
-            names |= {target.id} if isinstance(target, ast.Name) else set()
-    return names
 
 
 def _leaves_loop(node: ast.AST) -> set[type]:
@@ -86,9 +82,24 @@ def _parsed(text: str, where: ast.AST) -> list[Any]:
     return statements
 
 
+def _hooked(hook: str, *args: Any) -> ast.expr:
+    return ast.copy_location(ast.Call(ast.Name(hook, ast.Load()), list(args), []), args[0])
+
+
+def _deferred(hook: str, body: ast.expr) -> ast.expr:
+    return _hooked(
+        hook, ast.copy_location(ast.Lambda(ast.arguments([], [], None, [], [], None, []), body), body)
+    )
+
+
+def _advanced(node: ast.expr) -> ast.expr:
+    return _hooked(ADVANCE, node) if isinstance(node, ast.Name | ast.Attribute) else node
+
+
 class _Regions(ast.NodeTransformer):
-    def __init__(self, function: ast.AST) -> None:
+    def __init__(self, function: Any) -> None:
         self._globals = {n for each in ast.walk(function) if isinstance(each, ast.Global) for n in each.names}
+        self._first = [each.arg for each in (*function.args.posonlyargs, *function.args.args)][:1]
 
     def _can_move(self, node: ast.AST) -> bool:
         tied = any(isinstance(each, _TIED) for each in _walk(node, _FUNCTIONS))
@@ -96,51 +107,103 @@ class _Regions(ast.NodeTransformer):
 
     def _region(self, node: Any) -> list[ast.stmt]:
         assigned = sorted(_assigned(node))
-        region, run = _parsed(
-            f"def {REGION}(): pass\n{EXPLORE}({REGION}, {sorted({*assigned, *_modified(node)})})", node
-        )
+        region, run = _parsed(f"def {REGION}(): pass\n{EXPLORE}({REGION})", node)
         region.body = [_ContinueToReturn().visit(self.generic_visit(node))]
         if not assigned:
             return [region, run]
-        region.body[:0] = _parsed(f"nonlocal {', '.join(assigned)}", node)
+        region.body[:0] = self.visit(ast.copy_location(ast.Nonlocal(assigned), node))
         return [*_parsed(f"if False: {' = '.join(assigned)} = None", node), region, run]
 
     def visit_If(self, node: ast.If) -> Any:
-        return (
-            self._region(node)
-            if self._can_move(node) and not _leaves_loop(node)
-            else self.generic_visit(node)
-        )
+        can_move = self._can_move(node) and not _leaves_loop(node)
+        return self._region(node) if can_move else self.generic_visit(node)
 
     def visit_For(self, node: ast.For) -> Any:
+        node.iter = _advanced(node.iter)
         body = ast.copy_location(ast.If(ast.Constant(True), node.body, []), node)
         if _leaves_loop(body) == {ast.Continue} and self._can_move(body):
-            node.iter, node.body = self.visit(node.iter), self._region(body)
+            node.target, node.iter, node.body = (
+                self.visit(node.target),
+                self.visit(node.iter),
+                self._region(body),
+            )
             return node
         return self.generic_visit(node)
 
     def visit_IfExp(self, node: ast.IfExp) -> Any:
         if not self._can_move(node) or _assigned(node):
             return self.generic_visit(node)
-        (statement,) = _parsed(f"{EXPLORE}(lambda: None, [])", node)
-        statement.value.args[0].body = self.generic_visit(node)
-        return statement.value
+        return _deferred(EXPLORE, self.generic_visit(node))  # type: ignore[arg-type]
 
-    def visit_Subscript(self, node: ast.Subscript) -> Any:
-        """An ndarray cannot be taught to take a comparison of x as its index."""
+    def visit_comprehension(self, node: ast.comprehension) -> Any:
+        node.iter = _advanced(node.iter)
+        return self.generic_visit(node)
+
+    def visit_Nonlocal(self, node: ast.Nonlocal | ast.Global) -> Any:
+        return [node, *_parsed(f"{ASSIGNS}(lambda: [{', '.join(node.names)}])", node)]
+
+    visit_Global = visit_Nonlocal
+
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> Any:
+        plain = ast.Pass() if node.value is None else ast.Assign([node.target], node.value)
+        return self.generic_visit(ast.copy_location(plain, node))
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
+        node.returns = None
+        return self.generic_visit(node)
+
+    def visit_arg(self, node: ast.arg) -> Any:
+        return ast.copy_location(ast.arg(node.arg), node)
+
+    def visit_ExceptHandler(self, node: ast.ExceptHandler) -> Any:
         self.generic_visit(node)
-        if not isinstance(node.ctx, ast.Load) or not isinstance(
-            node.slice, ast.Name | ast.Compare | ast.UnaryOp
-        ):
-            return node
-        return ast.copy_location(ast.Call(ast.Name(INDEX, ast.Load()), [node.value, node.slice], []), node)
+        node.body[:0] = _parsed(f"{CAUGHT}()", node)
+        return node
+
+    def visit_AugAssign(self, node: ast.AugAssign) -> Any:
+        """The target is read once more, since `+=` changes a list or an array in place."""
+        has_calls = any(isinstance(each, ast.Call | ast.NamedExpr) for each in ast.walk(node.target))
+        before = [] if has_calls else _parsed(f"{TOUCH}({ast.unparse(node.target)})", node)
+        return [*map(self.visit, before), self.generic_visit(node)]
+
+    def visit_Attribute(self, node: ast.Attribute | ast.Subscript) -> Any:
+        self.generic_visit(node)
+        if not isinstance(node.ctx, ast.Load):
+            node.value = _hooked(TOUCH, node.value)
+        elif isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Name | ast.Compare | ast.UnaryOp):
+            return _hooked(INDEX, node.value, node.slice)  # an ndarray takes no comparison of x as its index
+        return node
+
+    visit_Subscript = visit_Attribute
+
+    def _recorded(self, node: Any) -> Any:
+        """A value that is likely meant for a log. If it has no formula, only its use is refused."""
+        can_wait = self._can_move(node) and not _assigned(node) and not isinstance(node, ast.Starred)
+        return _deferred(RECORD, node) if can_wait else node
+
+    def visit_Expr(self, node: ast.Expr) -> Any:
+        call = node.value
+        if isinstance(call, ast.Call) and ast.unparse(call.func).rpartition(".")[2] in _RECORDING:
+            call.args = list(map(self._recorded, call.args))
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> Any:
-        if getattr(node.func, "id", None) == "sum" and node.args:
+        name = getattr(node.func, "id", None)
+        is_for_log = getattr(node.func, "attr", name) in _PRESENTING
+        if name == "sum" and node.args:
             _filter_to_zeros(node.args[0])
+        if name == "super" and not node.args:  # which would look for `self` in the region's arguments
+            node.args = [ast.Name(each, ast.Load()) for each in ("__class__", *self._first)]
         self.generic_visit(node)
-        node.func = ast.copy_location(ast.Call(ast.Name(CALLEE, ast.Load()), [node.func], []), node.func)
-        return node
+        if name not in HOOKS:
+            node.func, node.args = _hooked(CALLEE, node.func), list(map(_advanced, node.args))
+        for keyword in node.keywords:
+            keyword.value = _hooked(TOUCH, keyword.value) if keyword.arg == "out" else keyword.value
+        return self._recorded(node) if is_for_log else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        is_text = isinstance(node.left, ast.Constant) and isinstance(node.left.value, str)
+        return self._recorded(self.generic_visit(node)) if is_text else self.generic_visit(node)
 
 
 @lru_cache(maxsize=8)
@@ -158,21 +221,26 @@ def _starting_at(node: ast.AST, line: int) -> Iterator[Any]:
 
 
 def _compiled(node: Any, like: CodeType) -> CodeType:
-    """The code of a function, compiled inside another that supplies the free variables of `like`."""
-    (outer,) = _parsed(f"def outer({', '.join(like.co_freevars)}): pass", node)
-    outer.body = [node if isinstance(node, ast.FunctionDef) else ast.copy_location(ast.Expr(node), node)]
-    if isinstance(node, ast.FunctionDef) and node.name not in like.co_freevars:
-        outer.body[:0] = _parsed(f"global {node.name}", node)
-    code = compile(
-        ast.fix_missing_locations(ast.Module([outer], [])), like.co_filename, "exec", dont_inherit=True
+    """The code of a function, compiled amid the free variables of `like` and in a class of the same name."""
+    scopes = like.co_qualname.split(".")
+    classes = [name for name, inner in zip(scopes, scopes[1:]) if name.isidentifier() and inner != "<locals>"]
+    # Private names are spelt with the class's, less its leading underscores.
+    (outer,) = _parsed(
+        f"def outer({', '.join(like.co_freevars)}):\n class ___{''.join(classes[-1:])}: pass", node
     )
-    for _ in range(2):
+    outer.body[0].body = [
+        node if isinstance(node, ast.FunctionDef) else ast.copy_location(ast.Expr(node), node)
+    ]
+    flags = like.co_flags & __future__.annotations.compiler_flag
+    code = compile(ast.fix_missing_locations(ast.Module([outer], [])), like.co_filename, "exec", flags, True)
+    while code.co_name != like.co_name or code.co_qualname.count(".") < 3:
         code = [constant for constant in code.co_consts if isinstance(constant, CodeType)][-1]
     return code
 
 
 def _outline(code: CodeType) -> Any:
     constants = [_outline(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    constants = [each for each in constants if not (isinstance(each, str) and "<locals>" in each)]
     return code.co_names, code.co_varnames, code.co_freevars, constants, set(code.co_positions()) - {()}
 
 
@@ -193,3 +261,27 @@ def rewritten(function: FunctionType) -> CodeType:
         return _rewritten(code, code.co_filename, source)
     except SyntaxError:
         return code
+
+
+class Survey(NamedTuple):
+    """What can be told of code without its source."""
+
+    names: set[str]  # of globals and attributes
+    writes: bool  # whether it assigns to more than its local variables
+    catches: bool  # whether it may catch an exception
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        yield from _instructions(constant) if isinstance(constant, CodeType) else ()
+
+
+@lru_cache(maxsize=256)
+def survey(code: CodeType) -> Survey:
+    steps = list(_instructions(code))
+    counts = Counter(step.opname for step in steps)
+    stores = ("STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "STORE_GLOBAL", "STORE_DEREF", "DELETE_SUBSCR")
+    names = {step.argval for step in steps if step.opcode in dis.hasname}
+    catches = counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"] or "suppress" in names
+    return Survey(names, any(counts[name] for name in stores), catches)

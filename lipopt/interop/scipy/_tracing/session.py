@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,15 +16,57 @@ class Untraceable(Exception):
     """Says why a function has no formula, and how to mend that."""
 
 
+class Refused:
+    """Takes the place of what a trace must not use. It can be passed around, and any use raises."""
+
+    def __init__(self, reason: str | Exception) -> None:
+        vars(self)["_reason"] = reason
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        raise Untraceable(self._reason) if isinstance(self._reason, str) else self._reason
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self
+
+    def __instancecheck__(self, instance: Any) -> bool:
+        return False
+
+
+_USES = "call bool len iter next contains getitem setitem delitem setattr delattr enter exit float index "
+_USES += "array array_ufunc abs neg invert round eq ne lt le gt ge"
+_OPERATORS = "add sub mul truediv floordiv mod pow matmul and or"
+for _use in (*_USES.split(), *(side + name for name in _OPERATORS.split() for side in ("", "r"))):
+    setattr(Refused, f"__{_use}__", Refused._refuse)
+
+
 @dataclass
 class Session:
     deadline: float
     call_labelled: Callable[..., Any]  # applies a function when an argument is from pandas
+    writable: set[int]  # the ids of the user's arrays that are copied, since the function writes to them
+    is_exact: bool  # whether a jump must have the right value even on its boundary
     decide: Callable[[Any], bool] | None = None  # answers `if` for the innermost region being explored
     precision: float = float(np.finfo(float).eps)  # that of the coarsest numbers in the real computation
-    jumps: bool = False  # whether the formula chooses between branches that may not meet
+    chooses: bool = False  # whether the formula chooses between branches that may not meet
     operations: int = 0
-    twins: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # by id: an object, and its substitute
+    dropped: str | None = None  # a branch that the formula leaves out
+    is_blind: bool = False  # whether code without source may have written something
+    has_forked: bool = False
+    watches: list[Any] = field(default_factory=list)  # one for each region that is running
+    generators: dict[Any, Any] = field(default_factory=dict)  # of random numbers, seeded in the trace
+    # By the id of something of the user's:
+    twins: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # itself, and its substitute
+    namespaces: dict[int, Any] = field(default_factory=dict)
+    arrays: dict[int, np.ndarray] = field(default_factory=dict)  # a view that cannot be written
+    # By the id of a copy:
+    copies: dict[int, Any] = field(default_factory=dict)  # its original
+    unfilled: dict[int, Any] = field(default_factory=dict)  # likewise, until it takes its attributes
+    written: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # itself, and its first reading
+
+    def drop(self, branch: str) -> None:
+        self.dropped = self.dropped or branch
 
     def count(self) -> None:
         self.operations += 1
@@ -42,7 +84,4 @@ class Session:
 SESSION: ContextVar[Session] = ContextVar("session")
 
 
-def session() -> Session:
-    if (current := SESSION.get(None)) is None:
-        raise Untraceable("This stand-in for x was kept from a trace. Solve with options={'trace': False}.")
-    return current
+session = SESSION.get

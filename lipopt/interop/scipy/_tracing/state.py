@@ -1,140 +1,152 @@
-"""What a piece of the user's code can change: variables, and the lists, dicts, objects and arrays in them."""
+"""Undoing what a region of code writes. Each write is announced by `touch`, before it is made.
 
+A place is a variable, a container, an array, or an object with attributes.
+"""
+
+import gc
 import operator
-import os
-import sysconfig
+from collections import deque
 from collections.abc import Iterable, Iterator
-from functools import cache, lru_cache, partial
-from pathlib import Path
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from types import CellType, FunctionType, ModuleType
+from typing import Any
 
-from lipopt.interop.scipy._tracing.arrays import Array, StandIn, holds_stand_in
+import numpy as np
 
-UNSET = object()
-# Longer lists and dicts are watched, but what they hold is taken for data.
-SEARCHED_LENGTH = 32
-OURS = str(Path(__file__).parents[3]) + os.sep
-_LIBRARIES = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    OURS,
-    "<frozen ",
-)
+from lipopt.interop.scipy._tracing import allowed
+from lipopt.interop.scipy._tracing.arrays import Array, StandIn
+from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
+
+UNSET = object()  # the reading of a variable with no value
+OPAQUE = object()  # and of a place that cannot be put back, such as an iterator
 
 
-@cache
-def is_users(filename: str) -> bool:
-    """Whether code is the user's own, and not an installed library's."""
-    return not filename.startswith(_LIBRARIES) and "site-packages" not in filename
-
-
-@lru_cache(maxsize=256)
-def _is_users_class(kind: Any) -> bool:
-    methods = (method for base in kind.__mro__ for method in vars(base).values())
-    return kind is SimpleNamespace or any(
-        isinstance(method, FunctionType) and is_users(method.__code__.co_filename) for method in methods
-    )
-
-
-def _global_names(code: CodeType) -> set[str]:
-    inner = (_global_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
-
-
-class Global(NamedTuple):
+@dataclass(eq=False)
+class Global:
     namespace: dict[str, Any]
     name: str
 
 
 def read(place: Any) -> Any:
-    """What a variable holds, or a shallow copy of a container."""
-    if isinstance(place, Global):
-        return place.namespace.get(place.name, UNSET)
-    if not isinstance(place, CellType):
-        return place.copy()
+    """What a variable holds, or a shallow copy of anything else."""
     try:
-        return place.cell_contents
-    except ValueError:
+        if isinstance(place, Global | CellType):
+            return place.namespace[place.name] if isinstance(place, Global) else place.cell_contents
+    except (KeyError, ValueError):
         return UNSET
+    if isinstance(place, Array | np.ndarray):
+        return place.copy()
+    for kinds, reading in ((dict, dict), (list | deque, list), (set, set)):
+        if isinstance(place, kinds):
+            return reading(place)
+    is_plain = hasattr(place, "__dict__") and not allowed.is_data(type(place))
+    return dict(vars(place)) if is_plain else OPAQUE
 
 
 def write(place: Any, value: Any) -> None:
     if isinstance(place, Global):
         place.namespace[place.name] = value
+        if value is UNSET:
+            del place.namespace[place.name]
     elif isinstance(place, CellType):
         place.cell_contents = value
         if value is UNSET:
             del place.cell_contents
-    elif isinstance(place, dict):
-        place.clear()
-        place.update(value)
+    elif value is OPAQUE or is_same(read(place), value):
+        return
+    elif isinstance(place, Array | np.ndarray):
+        place[...] = value
+    elif isinstance(place, type):
+        for name in vars(place).keys() - value.keys():
+            delattr(place, name)
+        for name in [name for name in value if vars(place).get(name, UNSET) is not value[name]]:
+            setattr(place, name, value[name])
     else:
-        place[:] = value
-
-
-def _parts(item: Any) -> Iterable[Any]:
-    if isinstance(item, CellType | Global):
-        return [read(item)]
-    if isinstance(item, list | tuple | dict):
-        return [] if len(item) > SEARCHED_LENGTH else item.values() if isinstance(item, dict) else item
-    if isinstance(item, MethodType):
-        return [item.__self__, item.__func__]
-    if isinstance(item, partial):
-        return [item.func, item.args, item.keywords]
-    if isinstance(item, FunctionType):
-        if not is_users(item.__code__.co_filename):
-            return []
-        names = _global_names(item.__code__) & item.__globals__.keys()
-        variables = [*(item.__closure__ or ()), *(Global(item.__globals__, name) for name in names)]
-        return [*variables, vars(item), item.__defaults__]
-    if hasattr(type(item), "_wraps_function"):
-        return [item.fun]
-    if isinstance(item, StandIn | type | float | int) or not hasattr(item, "__dict__"):
-        return []
-    kind: Any = type(item)
-    return [vars(item), *vars(item).values(), kind.__call__] if _is_users_class(kind) else []
-
-
-def places(roots: Iterable[Any]) -> Iterator[Any]:
-    """The variables and containers that can be reached from `roots`."""
-    seen, waiting = {}, list(roots)
-    while waiting:
-        if id(item := waiting.pop()) not in seen:
-            seen[id(item)] = item
-            if isinstance(item, CellType | Global | list | dict) or (isinstance(item, Array) and item.ndim):
-                yield item
-            waiting.extend(_parts(item))
+        container: Any = place if isinstance(place, dict | list | deque | set) else vars(place)
+        container.clear()
+        (container.extend if isinstance(value, list) else container.update)(value)
 
 
 def is_same(a: Any, b: Any) -> bool:
-    """Whether two readings of one place agree."""
-    if type(a) is type(b) and isinstance(a, list | dict) and a is not b:
-        entries = (a.values(), b.values()) if isinstance(a, dict) else (a, b)
-        return len(a) == len(b) and all(map(operator.is_, *entries))
-    return a is b
+    """Whether two readings of a container agree."""
+    if type(a) is type(b) and type(a) in (list, set, dict):
+        a, b = ([*side, *side.values()] if type(side) is dict else side for side in (a, b))
+        return len(a) == len(b) and all(map(operator.is_, a, b))
+    return a.tobytes() == b.tobytes() if type(a) is type(b) is np.ndarray else a is b is not OPAQUE
 
 
-class Records:
-    """What a function can reach, as it was before a call: a history that it logs to, say."""
+def _whole(item: Any) -> Any:
+    """The array of which `item` is a view, or else itself."""
+    if isinstance(item, Array):
+        return item if item._base is None else item._base
+    return item.base if isinstance(item, np.ndarray) and isinstance(item.base, np.ndarray) else item
+
+
+def _parts(item: Any) -> Iterable[Any]:
+    kind = type(item)
+    if issubclass(kind, StandIn | np.ndarray):
+        return [_whole(item)]
+    if kind is FunctionType:
+        return [item.__closure__, item.__defaults__, vars(item)]
+    if kind is Global:
+        return [read(item)]
+    if id(item) in session().copies:
+        return gc.get_referents(item) if id(item) in session().written else ()
+    is_end = issubclass(kind, type | ModuleType | Refused) or allowed.is_data(kind)
+    return () if is_end else gc.get_referents(item)
+
+
+class Watch:
+    """`before` holds, by id, each place that is older than a region and was written in it, with its reading.
+
+    A place is older if it is a copy of the user's, or could be reached from `roots` when the region began.
+    The search goes no further than it must, and always passes a place before that is written.
+    """
 
     def __init__(self, *roots: Any) -> None:
-        self._before = [(place, read(place)) for place in places(roots)]
+        self.before: dict[int, tuple[Any, Any]] = {}
+        self._seen: dict[int, Any] = {}
+        self._waiting = deque([*roots, session().written])
 
-    def changed(self) -> bool:
-        return not all(is_same(before, read(place)) for place, before in self._before)
+    def _visit(self, item: Any) -> None:
+        if id(item) not in self._seen:
+            self._seen[id(item)] = item
+            self._waiting.extend(_parts(item))
 
-    def remove_stand_ins(self) -> None:
-        def is_stray(item: Any) -> bool:
-            return holds_stand_in(list(item.values()) if isinstance(item, dict) else item)
+    def note(self, place: Any) -> None:
+        if id(place) in session().copies:
+            self._visit(place)
+        while self._waiting and id(place) not in self._seen:
+            self._visit(self._waiting.popleft())
+        if id(place) in self._seen and id(place) not in self.before:
+            self.before[id(place)] = place, read(place)
 
-        for place, before in self._before:
-            if is_same(before, read(place)):
-                continue
-            if isinstance(place, list):
-                for position in reversed([i for i, entry in enumerate(place) if is_stray(entry)]):
-                    place[position : position + 1] = before[position : position + 1]
-            elif isinstance(place, dict):
-                for key in [key for key, entry in place.items() if isinstance(entry, StandIn)]:
-                    place[key] = before.get(key)
-            elif isinstance(read(place), StandIn):
-                write(place, before)
+
+def touch(item: Any) -> Any:
+    """Announce a write to `item`."""
+    is_constant = isinstance(item, (*allowed.CONSTANTS, tuple, ModuleType, Refused))
+    if is_constant or (isinstance(item, Array) and not item.has_entries):
+        return item
+    current, place = session(), _whole(item)
+    if isinstance(item, np.ndarray):
+        shared = {key for key, array in current.arrays.items() if np.may_share_memory(array, item)}
+        if shared:
+            current.writable |= shared
+            raise Untraceable("It writes to an array that was made elsewhere. Make the array inside it.")
+    if type(item).__name__.endswith("Indexer") and hasattr(item, "obj"):  # such as `frame.loc`
+        place = item.obj
+        if id(place) in current.copies and id(original := current.copies[id(place)]) not in current.writable:
+            current.writable.add(id(original))
+            raise Untraceable("It writes to a table that was made elsewhere.")
+    if isinstance(item, type) and allowed.is_library(item):
+        raise Untraceable(f"It changes the class {item.__name__}. Do that outside it.")
+    for watch in current.watches:
+        watch.note(place)
+    if id(place) in current.copies and id(place) not in current.written:
+        current.written[id(place)] = place, read(place)
+    return item
+
+
+def advance(item: Any) -> Any:
+    """Announce that `item` may be iterated over, which changes an iterator."""
+    return touch(item) if issubclass(type(item), Iterator) else item

@@ -1,15 +1,17 @@
 """Versions that take stand-ins, of the library functions that NumPy's dispatch does not reach."""
 
 import math
-import os
+import random
+import sys
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import Any, NoReturn
+from types import FunctionType
+from typing import Any
 
 import numpy as np
 
 import lipopt as lo
-from lipopt.interop.scipy._tracing import scientific, tables
+from lipopt.interop.scipy._tracing import allowed, scientific, state, tables
 from lipopt.interop.scipy._tracing.arrays import (
     Array,
     StandIn,
@@ -21,7 +23,7 @@ from lipopt.interop.scipy._tracing.arrays import (
     unwrapped,
 )
 from lipopt.interop.scipy._tracing.formulas import Step, mapped
-from lipopt.interop.scipy._tracing.session import Untraceable, session
+from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
 
 Rule = Callable[..., Any]
 
@@ -78,14 +80,50 @@ def _original(item: Any) -> Any:
     return item._function if isinstance(item, Library) else item
 
 
-def _refuse_effect(*args: Any, **options: Any) -> NoReturn:
-    raise Untraceable(
-        "It writes a file or runs a program, which a stand-in must not reach. Pass a jac if you can."
-    )
+class Skipped:
+    """A log. Whatever is done with it does nothing."""
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        session().count()  # which ends a loop that only waits
+        return self
+
+    __getattr__ = __enter__ = __call__
+
+    def __bool__(self, *ignored: Any) -> bool:
+        return False
+
+    __exit__ = __bool__
 
 
-def _open(file: Any, mode: str = "r", *args: Any, **options: Any) -> Any:
-    return _refuse_effect() if set(mode) & set("wax+") else open(file, mode, *args, **options)  # noqa: SIM115
+class _Joiner:
+    """`np.r_` or `np.c_`."""
+
+    def __init__(self, original: Any) -> None:
+        self._original, self._join = original, np.hstack if original is np.r_ else np.column_stack
+
+    def __getitem__(self, key: Any) -> Any:
+        if not holds_stand_in(key):
+            return self._original[key]
+        return call(self._join, list(map(stacked, key if isinstance(key, tuple) else [key])))
+
+
+def _seeded(make: Rule, *seed: Any, **named: Any) -> Any:
+    """A generator that the trace seeds is its own. Without a seed there is no formula."""
+    if all(each is None for each in (*seed, *named.values())):
+        raise Untraceable(allowed.DRAWS)
+    return make(*seed, **named)
+
+
+def _shared_draw(kind: type, name: str, *args: Any, **options: Any) -> Any:
+    """After `seed`, a generator of the trace's takes the place of the one that the process shares."""
+    generators = session().generators
+    if name == "seed":
+        generators[kind] = _seeded(kind, *args, **options)
+        return None
+    if kind not in generators:
+        raise Untraceable(allowed.DRAWS)
+    session().copies[id(generators[kind])] = None  # it is older than any region
+    return library(getattr(generators[kind], name))(*args, **options)
 
 
 class Cast(type):
@@ -169,9 +207,13 @@ ALWAYS: dict[Any, Any] = {
     any: _quantifier(any),
     all: _quantifier(all),
     sorted: _sorted,
-    open: _open,
-    os.system: _refuse_effect,
-    print: lambda *args, **options: None,
+    sys.exit: sys.exit,  # which only raises, as a guard does
+    np.r_: _Joiner(np.r_),
+    np.c_: _Joiner(np.c_),
+    **{each: each for each in (np.s_, np.mgrid, np.ogrid)},
+    **{
+        make: partial(_seeded, make) for make in (np.random.default_rng, np.random.RandomState, random.Random)
+    },
     isinstance: lambda item, kinds: isinstance(_real_kind(item), mapped(_original, kinds)),
     math.fsum: _sum,
     math.prod: lambda items, start=1: math.prod(items, start=start),
@@ -205,22 +247,9 @@ RULES: dict[Any, Rule] = {
     math.dist: partial(scientific.between, "euclidean"),
     math.pow: np.power,
 }
-_WRITERS = ("write", "writelines", "write_text", "write_bytes", "writerow", "to_csv")
 # These make an array that the user may go on to fill.
-MAKERS: tuple[Any, ...] = (
-    np.zeros,
-    np.ones,
-    np.full,
-    np.array,
-    np.copy,
-    np.eye,
-    np.identity,
-    np.tile,
-    np.repeat,
-    np.linspace,
-    np.diag,
-)
-MAKERS += (np.zeros_like, np.ones_like, np.empty_like, np.full_like)
+MAKERS: tuple[Any, ...] = (np.zeros, np.ones, np.full, np.array, np.copy, np.eye, np.identity, np.tile)
+MAKERS += (np.repeat, np.linspace, np.diag, np.zeros_like, np.ones_like, np.empty_like, np.full_like)
 # These take a list of arrays, where any other function takes a list as one array.
 JOINERS = (np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_stack, np.block)
 
@@ -245,7 +274,8 @@ def rule_for(function: Any) -> Rule | None:
     if package == "math":
         return RULES.get(function) or getattr(np, name, None) or _special(name)
     if package == "numpy" or isinstance(function, np.ufunc) or isinstance(owner, np.ufunc):
-        return None if isinstance(function, type) else RULES.get(function, partial(_of_numpy, function))
+        is_object = isinstance(function, type) or allowed.is_data(type(function))
+        return None if is_object else RULES.get(function, partial(_of_numpy, function))
     return scientific.rule_for(function)
 
 
@@ -255,34 +285,68 @@ def _special(name: str) -> Rule | None:
     return getattr(special, {"lgamma": "gammaln"}.get(name, name), None)
 
 
-class Library:
-    """A library's function, which turns to `rule` when it is given a stand-in."""
+def _as_argument(item: Any) -> Any:
+    """A method that is handed to a library is held to the list too."""
+    owner = allowed.owner_of(item)
+    return library(item) if owner is not None and allowed.is_library(type(owner)) else item
 
-    def __init__(self, function: Any, rule: Rule) -> None:
-        self._function, self._rule = function, rule
+
+class Library:
+    """A library's pure function, which turns to `rule` when it is given a stand-in."""
+
+    def __init__(self, function: Any, rule: Rule | None) -> None:
+        self._function, self._rule, self._owner = function, rule, allowed.owner_of(function)
+        is_copy = type(self._owner) is np.ndarray and function.__name__ == "copy"
+        self._is_maker = is_copy or id(function) in map(id, MAKERS)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        owner = getattr(self._function, "__self__", None)
+        function, owner = self._function, self._owner
+        for target in allowed.written(function, args, options):
+            state.touch(target)
+        args, options = tuple(map(_as_argument, args)), {k: _as_argument(v) for k, v in options.items()}
         given = [
             list(arg.values()) if type(arg) is dict else arg for arg in (owner, *args, *options.values())
         ]
-        if holds_stand_in(given):
+        if self._rule is not None and holds_stand_in(given):
             return self._rule(*args, **options)
-        result = self._function(*args, **options)
-        if self._function in MAKERS or (type(owner) is np.ndarray and self._function.__name__ == "copy"):
+        result = function(*args, **options)
+        if self._is_maker:
             session().meet(result.dtype)
             return fillable(result)
         return result
 
     def __getattr__(self, name: str) -> Any:
-        return library(getattr(self._function, name))
+        found = getattr(self._function, name)
+        return library(found) if callable(found) else found
+
+    def __get__(self, instance: Any, kind: Any = None) -> Any:
+        binds = instance is not None and hasattr(type(self._function), "__get__")
+        return partial(self, instance) if binds else self
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self
+
+
+def special(item: Any) -> Any:
+    """The substitute that the tables here give for `item`, or None."""
+    kind = type(allowed.owner_of(item))
+    if item is np.random.seed or (kind in allowed.GENERATORS and item.__self__ in allowed.SHARED_GENERATORS):
+        return partial(_shared_draw, np.random.RandomState if item is np.random.seed else kind, item.__name__)
+    if type(item) is FunctionType and allowed.package(item) == "sklearn" and scientific.rule_for(item):
+        return Library(item, scientific.rule_for(item))
+    if type(item) is FunctionType and allowed.package(item) == "_pytest":  # it words a failed `assert`
+        return lambda *args: ""
+    if issubclass(type(item), type) and allowed.package(item) == "tqdm":  # a progress bar around a loop
+        return lambda iterable=None, *args, **options: Skipped() if iterable is None else iterable
+    return _ALWAYS_BY_ID.get(id(item))
 
 
 def library(function: Any) -> Any:
-    """What a trace calls in place of a library's function."""
-    if id(function) in _ALWAYS_BY_ID:
-        return _ALWAYS_BY_ID[id(function)]
-    if getattr(function, "__module__", None) == "subprocess" or getattr(function, "__name__", "") in _WRITERS:
-        return _refuse_effect
-    rule = rule_for(function) if callable(function) else None
-    return function if rule is None else Library(function, rule)
+    """What a trace calls in place of a library's function, class or method."""
+    if (found := special(function)) is not None:
+        return found
+    owner = allowed.owner_of(function)
+    is_own = str(getattr(function, "__module__", "")).startswith(__package__)
+    if not (is_own or type(owner) in allowed.GENERATORS or allowed.is_pure(function)):
+        return Refused(allowed.refusal(function))
+    return Library(function, None if is_own else rule_for(function))

@@ -1,8 +1,10 @@
 """Calling a function on a stand-in, and checking the formula that results against real calls."""
 
+import sysconfig
 import traceback
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,46 +13,71 @@ import lipopt as lo
 from lipopt.interop.scipy._tracing import branches, formulas, state, tables
 from lipopt.interop.scipy._tracing.arrays import Array, stacked, unwrapped
 from lipopt.interop.scipy._tracing.session import SESSION, Session, Untraceable
-from lipopt.interop.scipy._tracing.twins import callee
+from lipopt.interop.scipy._tracing.twins import callee, substitute
 
 # A trace adds up in its own order. It may differ by this share of the value, and, since a value near zero
 # comes from cancellation, by this share of the typical value at the checked points.
 RELATIVE, OF_TYPICAL = 1e-8, 1e-10
 # A trace works in double precision. It may differ from a function that does not by this many roundings.
 ROUNDINGS = 64
+_LIBRARIES = (sysconfig.get_path("stdlib"), "<frozen ")
+_OURS = str(Path(__file__).parents[3] / "_")[:-1]
 _GENERAL_MEND = "Write this step with NumPy's functions for which lipopt has atoms, or pass jac."
 
 
-def _explained(error: Exception) -> Untraceable:
+def _explained(error: BaseException) -> Untraceable:
     """The error with the last line of the user's code that led to it, and with a mend."""
     ours = [each for each in (error, error.__cause__, error.__context__) if isinstance(each, Untraceable)]
     first_sentence = str(error).partition(". ")[0].rstrip(".")
     reason = str(ours[0]) if ours else f"{type(error).__name__}: {first_sentence}. {_GENERAL_MEND}"
     frames = traceback.extract_tb(error.__traceback__)
-    foreign = [frame for frame in frames if not frame.filename.startswith(state.OURS)]
-    # A function from an installed package has no line of the user's, and its own first one serves.
-    for frame in [frame for frame in foreign if state.is_users(frame.filename)][-1:] or foreign[:1]:
+    foreign = [f for f in frames if not f.filename.startswith(_OURS) and not f.filename.endswith(".pyx")]
+    # A function from an installed package has no line of the user's, and the last of its own file serves.
+    own = [f for f in foreign if not f.filename.startswith(_LIBRARIES) and "-packages" not in f.filename]
+    for frame in (own or [f for f in foreign if f.filename == foreign[0].filename])[-1:]:
         text = f", `{frame.line}`" if frame.line else ""
         return Untraceable(f"At {frame.filename}, line {frame.lineno}{text}: {reason}")
     return Untraceable(reason)
 
 
-class Trace:
-    """`expression` is `fun(x, *args)`, as a vector. Raises Untraceable if there is no such formula."""
+def _formula(fun: Any, x: lo.Variable, args: Any) -> lo.Expression:
+    result = branches.explore(lambda: callee(substitute(fun))(Array(x), *substitute(args)))
+    return lo.as_expression(formulas.plain(unwrapped(stacked(result)))).flatten()
 
-    def __init__(self, fun: Callable[..., Any], x: lo.Variable, args: Any, deadline: float) -> None:
-        session, records = Session(deadline, tables.call), state.Records(fun, args)
-        token = SESSION.set(session)
-        try:
-            with np.errstate(all="ignore"):
-                result = branches.explore(lambda: callee(fun)(Array(x), *args))
-                self.expression = lo.as_expression(formulas.plain(unwrapped(stacked(result)))).flatten()
-        except Exception as error:  # it has run on real numbers, so the stand-in is at fault
-            raise _explained(error) from None
-        finally:
-            SESSION.reset(token)
-            records.remove_stand_ins()
-        self._x, self.jumps, self._precision = x, session.jumps, session.precision
+
+class Trace:
+    """`expression` is `fun(x, *args)`, as a vector. Raises Untraceable if there is no such formula.
+
+    `dropped` names a branch that the formula leaves out, if it is partial. `keeps_records` says whether the
+    function changes something that outlives a call. `exact` gives up some kinks to get the value on
+    the boundary of each jump right, which a global search would find out.
+    """
+
+    def __init__(
+        self, fun: Callable[..., Any], x: lo.Variable, args: Any, deadline: float, exact: bool = False
+    ) -> None:
+        writable: set[int] = set()
+        while True:
+            session, count = Session(deadline, tables.call, writable, exact), len(writable)
+            token = SESSION.set(session)
+            try:
+                with np.errstate(all="ignore"):
+                    self.expression = _formula(fun, x, args)
+                    changes = [state.is_same(first, state.read(at)) for at, first in session.written.values()]
+            except (
+                Exception,
+                SystemExit,
+            ) as error:  # it has run on real numbers, so the stand-in is at fault
+                if len(writable) == count:
+                    raise _explained(error) from None
+            finally:
+                SESSION.reset(token)
+            if len(writable) == count:
+                break
+        if session.is_blind and session.has_forked:
+            session.drop("what its code writes under an `if`, for want of its source")
+        self.dropped, self.keeps_records = session.dropped, not all(changes)
+        self._x, self.chooses, self._precision = x, session.chooses, session.precision
         self._typical = np.zeros(1)
         self.latest = np.zeros(0)  # the real values at the latest answer
 
@@ -81,7 +108,10 @@ class Trace:
             wrong = np.where(np.isfinite(theirs), ~(np.abs(ours - theirs) <= allowed), np.isfinite(ours))
         wrong[1:] &= np.isfinite(ours[1:]) & np.isfinite(theirs[1:])
         for first in np.flatnonzero(wrong)[:1]:
-            raise Untraceable(
-                f"Its trace gives {ours.flat[first]:.12g} where a real call gives {theirs.flat[first]:.12g}. "
-                "If it draws random numbers, draw them once, outside it; if it keeps state, reset that."
+            values = (
+                f"Its trace gives {ours.flat[first]:.12g} where a real call gives {theirs.flat[first]:.12g}."
             )
+            cause = (
+                f"The trace leaves out {self.dropped}." if self.dropped else "If it keeps state, reset that."
+            )
+            raise Untraceable(f"{values} {cause}")
