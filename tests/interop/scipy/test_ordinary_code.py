@@ -157,6 +157,12 @@ class Bag(dict):
     __getattr__ = dict.__getitem__
 
 
+class Weights(list):
+    def __init__(self, entries, scale):
+        super().__init__(entries)
+        self.scale = scale
+
+
 class Rejected(ValueError):
     pass
 
@@ -342,6 +348,7 @@ WHOLE |= {
     ),
     "wrapped": np.errstate(all="ignore")(lambda x: sum(abs(x[0] - v) for v in RATES) + LAYERS["a"] * x[1]),
     "enum_with_code": lambda x: {Fuel.GAS: 2}[Fuel.GAS] * abs(x[0] - Fuel.COAL.price),
+    "list_with_attributes": functools.partial(lambda w, x: w.scale * abs(x @ w), Weights([1, 2, 3], 2)),
     "rosen": optimize.rosen,
 }
 

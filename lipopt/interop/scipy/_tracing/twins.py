@@ -225,7 +225,8 @@ def _class(kind: type) -> type:
         return _Object if kind is object else known
     bases = tuple(map(_class, kind.__bases__))
     bases += () if any(issubclass(base, _Object) for base in bases) else (_Object,)
-    twin = _kept(kind, type(kind.__name__, bases, {"__module__": allowed.TWIN_MODULE}))
+    body = {"__module__": allowed.TWIN_MODULE, "__getattribute__": _Object.__getattribute__}
+    twin = _kept(kind, type(kind.__name__, bases, body))
     for name, item in list(vars(kind).items()):
         is_storage = type(item) in (MemberDescriptorType, GetSetDescriptorType)
         is_default = type(item) is WrapperDescriptorType and name in ("__setattr__", "__hash__", "__repr__")
@@ -239,10 +240,10 @@ def _instance(item: Any) -> Any:
     base: Any = next((base for base in type(item).__mro__ if base in _CONTAINERS), object)
     entries = [map(substitute, base.__iter__(item))] if base in (tuple, frozenset) else []
     twin = _kept(item, base.__new__(kind, *entries))
-    if base is defaultdict or base is deque:
-        base.__init__(
-            twin, *([substitute(item.default_factory)] if base is defaultdict else [(), item.maxlen])
-        )
+    if base is defaultdict:
+        twin.default_factory = substitute(item.default_factory)
+    if base is deque:
+        deque.__init__(twin, maxlen=item.maxlen)
     if issubclass(base, dict):
         for key, value in list(base.items(item)):
             base.__setitem__(twin, substitute(key), substitute(value))
@@ -269,14 +270,11 @@ def _array(item: np.ndarray) -> Any:
 def _data(item: Any) -> Any:
     if is_labelled(item):
         columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
-        entries = (entry for column in columns if column.dtype == object for entry in column)
+        kinds = {type(entry) for column in columns if column.dtype == object for entry in column}
         if not all(
-            issubclass(type(entry), allowed.CONSTANTS) or type(entry).__name__ == "NAType"
-            for entry in entries
+            issubclass(kind, allowed.CONSTANTS) or allowed.package(kind) == "pandas" for kind in kinds
         ):
-            return Refused(
-                "It uses a table that holds Python objects. Take its columns of numbers, outside it."
-            )
+            return Refused("It uses a table that holds Python objects. Take the numbers out beforehand.")
     twin = _kept(item, item.astype(object) if id(item) in session().writable else copy.deepcopy(item))
     return substitutes.library(twin) if callable(twin) else twin
 
@@ -314,6 +312,10 @@ def _is_plain_enum(kind: Any) -> bool:
     return is_fixed and all(getattr(each, "__module__", None) == "enum" for each in code)
 
 
+def _is_fixed(kind: type) -> bool:
+    return bool(kind.__flags__ & _IMMUTABLE_TYPE) or issubclass(kind, BaseException)
+
+
 def _substitute(item: Any) -> Any:
     kind = type(item)
     if kind is CellType:
@@ -349,10 +351,7 @@ def _substitute(item: Any) -> Any:
         return _data(item)
     if kind is object or kind.__name__ == "_tuplegetter":  # a sentinel, and a field of a named tuple
         return item
-    is_fixed = issubclass(kind, type) and (
-        item.__flags__ & _IMMUTABLE_TYPE or issubclass(item, BaseException)
-    )
-    if is_fixed and allowed.is_pure(item):
+    if issubclass(kind, type) and _is_fixed(item) and allowed.is_pure(item):
         return item  # so that it still serves as a dtype, as a base, and in `except`
     return substitutes.library(item) if callable(item) else Refused(allowed.refusal(item))
 
@@ -372,9 +371,8 @@ def substitute(item: Any) -> Any:
 
 def _is_own(kind: type) -> bool:
     """Whether a class is a twin, or was defined by one."""
-    return (
-        issubclass(kind, _Object | enum.Enum) or "<locals>" in kind.__qualname__ or hasattr(kind, "_fields")
-    )
+    is_local = "<locals>" in kind.__qualname__ or hasattr(kind, "_fields")
+    return is_local or issubclass(kind, _Object | enum.Enum)
 
 
 def callee(item: Any) -> Any:
@@ -388,10 +386,6 @@ def callee(item: Any) -> Any:
         return item
     if kind is MethodType and (type(item.__func__) is _Twin or _is_inner(item.__func__)):
         return MethodType(callee(item.__func__), item.__self__)
-    if (
-        kind is partial
-        or allowed.package(kind) == "lipopt"
-        or _is_own(item if isinstance(item, type) else kind)
-    ):
+    if kind is partial or allowed.package(kind) == "lipopt":
         return item
-    return substitutes.library(item)
+    return item if _is_own(item if isinstance(item, type) else kind) else substitutes.library(item)
