@@ -250,7 +250,7 @@ def scaled_under_a_mask(x):
 def seeded(x):
     np.random.seed(0)  # noqa: NPY002
     draws = np.random.default_rng(1).normal(size=3) + np.random.rand(3) + random.Random(2).random()  # noqa: NPY002
-    return np.abs(x - draws).sum()
+    return np.abs(x - draws - NORMAL.rvs(3, random_state=4)).sum()
 
 
 @whole
@@ -349,6 +349,7 @@ WHOLE |= {
     "wrapped": np.errstate(all="ignore")(lambda x: sum(abs(x[0] - v) for v in RATES) + LAYERS["a"] * x[1]),
     "enum_with_code": lambda x: {Fuel.GAS: 2}[Fuel.GAS] * abs(x[0] - Fuel.COAL.price),
     "list_with_attributes": functools.partial(lambda w, x: w.scale * abs(x @ w), Weights([1, 2, 3], 2)),
+    "needless_test_for_nan": lambda x: np.nan_to_num(abs(x / 2) + x**2).sum(),
     "rosen": optimize.rosen,
 }
 
@@ -393,6 +394,12 @@ def key_on_one_side(x):
     if x[0] > 50:
         flags["far"] = True
     return abs(x[0]) + 0 * len(flags)
+
+
+@partial
+def value_for_nan(x):
+    cost = -np.log(x[0] + 50)
+    return cost if np.isfinite(cost) else -99.0
 
 
 @partial

@@ -443,10 +443,10 @@ def test_a_trace_that_is_false_near_the_answer_alone_is_found_out():
 
 
 def random_block(rng, depth):
-    """Lines that assign to numbers, an array, a list and a dict, under nested conditions."""
+    """Lines that assign to numbers, an array, a list, a dict and an object, under nested conditions."""
 
     def term():
-        return rng.choice(["a", "b", "x[t]", "B[t]", "out[t]", "log['s']", "kept[0]", "1", "0"])
+        return rng.choice(["a", "b", "x[t]", "B[t]", "out[t]", "log['s']", "kept[0]", "tank.level", "1", "0"])
 
     def value():
         forms = ["{} + {}", "{} - 0.5 * {}", "max({}, {})", "abs({}) * {}", "({0} if {0} > {1} else -{1})"]
@@ -460,19 +460,26 @@ def random_block(rng, depth):
                 : rng.integers(1, 4)
             ]:
                 lines += [head, *(" " + line for line in random_block(rng, depth - 1))]
+        elif rng.random() < 0.2:
+            lines.append(f"b = tanks[0].pour({value()})")
         else:
-            target = rng.choice(["a", "b", "out[t + 1]", "log['s']", "kept[0]"])
+            target = rng.choice(["a", "b", "out[t + 1]", "log['s']", "kept[0]", "tank.level"])
             lines.append(f"{target} {rng.choice(['=', '+=', '-='])} {value()}")
     return lines
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_programs(seed, tmp_path):
-    rng, namespace, path = np.random.default_rng(seed), {"np": np, "B": B}, tmp_path / "program.py"
+    rng, namespace, path = (
+        np.random.default_rng(seed),
+        {"np": np, "B": B, "Tank": Tank},
+        tmp_path / "program.py",
+    )
     body = "\n  ".join([*random_block(rng, 2), "if a > 1.7: continue", *random_block(rng, 1)])
     path.write_text(
         "def f(x):\n a, b, out, log, kept = x[0], 0.5, np.zeros(5), {'s': 0}, [x[1]]\n"
-        f" for t in range(4):\n  {body}\n return [a, b, *out, log['s'], *kept]\n"
+        " tanks = [tank := Tank(1.5)]\n"
+        f" for t in range(4):\n  {body}\n return [a, b, *out, log['s'], *kept, tank.level]\n"
     )
     exec(compile(path.read_text(), str(path), "exec"), namespace)
     x, trace = traced(namespace["f"])

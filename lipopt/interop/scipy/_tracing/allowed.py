@@ -27,13 +27,14 @@ CONSTANTS = (
 )
 GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
 SHARED_GENERATORS = (np.random.rand.__self__, random.random.__self__)  # type: ignore[attr-defined]
+SEEDS = ("rng", "random_state", "seed")  # the names of the argument
 DRAWS = "It draws random numbers. Draw them once, outside it."
 TWIN_MODULE = "<trace>"  # of the copies of the user's classes
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 SCIENTIFIC = ("numpy", "scipy", "pandas")
 _LIBRARIES = frozenset((*SCIENTIFIC, "lipopt", "polars", "xarray", *sys.stdlib_module_names))
 _FOLLOWED = {"collections": ("User", "ChainMap"), "enum": ("Enum.",)}  # plain Python, as the user's own is
-# Objects from these modules are data, and their functions and methods are pure, bar WRITERS and random draws.
+# Objects from these modules are data, and their functions and methods are pure, bar WRITERS.
 _DATA = re.compile(
     r"numpy\.(linalg|fft|polynomial|ma)\b|pandas\.(core|_libs)|(xarray\.co|polars\.(dataframe|series|expr))"
     r"|scipy\.(linalg|special|stats|spatial|signal|interpolate|ndimage|sparse(?!\.linalg|\._matrix_io))"
@@ -170,9 +171,9 @@ def written(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> tu
 
 
 def draws(function: Any) -> bool:
-    """Whether a library's function takes random numbers from the generator that the whole process shares."""
+    """Whether a library's function takes random numbers, by default from a generator that all code shares."""
     code = getattr(inspect.unwrap(function), "__code__", None)
-    takes_seed = code is not None and {"rng", "random_state", "seed"} & set(code.co_varnames)
+    takes_seed = code is not None and set(SEEDS) & set(code.co_varnames)
     return bool(takes_seed) or _module(function).startswith(("numpy.random", "random"))
 
 
@@ -183,7 +184,7 @@ def _has_pure_methods(kind: type) -> bool:
 
 def is_pure(function: Any) -> bool:
     name, owner, module = getattr(function, "__name__", ""), owner_of(function), _module(function)
-    if WRITERS.match(name) or name.startswith(("save", "seterr")) or name == "info" or draws(function):
+    if WRITERS.match(name) or name.startswith(("save", "seterr")) or name == "info":
         return False
     if owner is not None:
         return _has_pure_methods(owner if isinstance(owner, type) else type(owner))

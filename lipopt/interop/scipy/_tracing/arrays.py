@@ -370,7 +370,9 @@ def _arithmetic(function: Any, *args: Any) -> Any:
     (a, first), (b, second) = map(_plain_scalar, args)
     if a is None or b is None or (type(a) is float and type(b) is float):
         return NotImplemented
-    session().count()
+    current = session()
+    current.count()
+    current.has_domain |= function is np.divide and type(b) is not float
     return _combined(function, args, (first, second), _ARITHMETIC[function](a, b))
 
 

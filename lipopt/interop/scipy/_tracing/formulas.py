@@ -296,13 +296,14 @@ _SKIPPING = ("sum", "mean", "max", "min", "median", "std", "var", "prod", "cumsu
 SKIPPING_GAPS = {
     getattr(np, "nan" + name): getattr(np, name) for name in (*_SKIPPING, "quantile", "percentile")
 }
-# Tests for NaN see the gaps alone: where else a formula is not finite, the solver does not go.
+# Tests for NaN see the gaps alone. Where else a formula is not finite, the solver does not go.
 OF_GAPS: dict[Any, Callable[..., Any]] = {
     np.isnan: gaps,
     np.isfinite: lambda a: ~gaps(a),
     np.isinf: lambda a: np.zeros(a.shape, dtype=bool),
     np.nan_to_num: lambda a, nan=0.0, **_: apply(np.where, gaps(a), nan, a),
 }
+_WITH_DOMAIN = ("log", "sqrt", "arcsin", "arccos", "arctanh", "recip", "gamma", "xlog", "inv", "entr")
 RULES: dict[Any, Callable[..., Any]] = {
     np.multiply: _multiply,
     np.maximum: _extreme(np.maximum, -np.inf),
@@ -319,6 +320,14 @@ RULES: dict[Any, Callable[..., Any]] = {
 }
 
 
+def _has_domain(function: Any, args: Any) -> bool:
+    if function in (np.power, np.float_power):
+        return isinstance(args[1], FORMULAS) or bool(np.any(np.abs(np.floor(args[1])) != args[1]))
+    if function is np.divide:
+        return isinstance(args[1], FORMULAS)
+    return getattr(function, "__name__", "").startswith(_WITH_DOMAIN) and function not in CONNECTIVES
+
+
 def _holds_formula(item: Any) -> bool:
     return any(map(_holds_formula, item)) if type(item) in (list, tuple) else isinstance(item, FORMULAS)
 
@@ -329,7 +338,10 @@ def apply(function: Any, *args: Any, **options: Any) -> Any:
         return function(*args, **options)
     if any(isinstance(arg, Selected) for arg in args):
         return _of_selection(function, args, options)
+    session().has_domain |= _has_domain(function, args)
     if function in OF_GAPS:
+        if session().has_domain:
+            session().drop("a branch for values that are not finite")
         return OF_GAPS[function](*args, **options)
     if function in SKIPPING_GAPS:
         return _skipping_gaps(SKIPPING_GAPS[function], *args, **options)

@@ -53,6 +53,7 @@ class Session:
     operations: int = 0
     dropped: str | None = None  # a branch that the formula leaves out
     is_blind: bool = False  # whether code without source may have written something
+    has_domain: bool = False  # whether some step so far is not finite everywhere
     has_forked: bool = False
     watches: list[Any] = field(default_factory=list)  # one for each region that is running
     generators: dict[Any, Any] = field(default_factory=dict)  # of random numbers, seeded in the trace

@@ -114,6 +114,12 @@ def _seeded(make: Rule, *seed: Any, **named: Any) -> Any:
     return make(*seed, **named)
 
 
+def _seeded_draw(function: Rule, *args: Any, **options: Any) -> Any:
+    if not any(isinstance(options.get(name), int) for name in allowed.SEEDS):
+        raise Untraceable(allowed.DRAWS)
+    return function(*args, **options)
+
+
 def _shared_draw(kind: type, name: str, *args: Any, **options: Any) -> Any:
     """After `seed`, a generator of the trace's takes the place of the one that the process shares."""
     generators = session().generators
@@ -347,6 +353,10 @@ def library(function: Any) -> Any:
         return found
     owner = allowed.owner_of(function)
     is_own = str(getattr(function, "__module__", "")).startswith(__package__)
-    if not (is_own or type(owner) in allowed.GENERATORS or allowed.is_pure(function)):
+    if is_own or type(owner) in allowed.GENERATORS:
+        return Library(function, None)
+    if not allowed.is_pure(function):
         return Refused(allowed.refusal(function))
-    return Library(function, None if is_own else rule_for(function))
+    if allowed.draws(function):
+        return partial(_seeded_draw, function)
+    return Library(function, rule_for(function))
