@@ -103,10 +103,11 @@ def solve(
     started: float,
     keep: Callable[[Array], None],
 ) -> Outcome:
-    task = in_running_order(lowered, task)
+    searched = in_running_order(lowered, task)
     try:
-        return minimise_globally(task, unknowns_of(lowered, parts), starts, options, started, keep)
+        outcome = minimise_globally(searched, unknowns_of(lowered, parts), starts, options, started, keep)
     except Unwritable as error:
-        raise refusal(lowered, task, error) from None
+        raise refusal(lowered, searched, error) from None
     except NotFinite as error:
         raise _start.domain_error(lowered, error.x, guessed=False) from None
+    return outcome if searched is task else outcome._replace(duals=None)  # they are laid out by the steps

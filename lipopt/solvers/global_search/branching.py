@@ -66,8 +66,10 @@ class Branching:
                 raise
         end = self._judged(status)
         if end in (End.PROVED, End.NO_POINT):
-            self._gap.searched = min(self._bound, self._points.value)
-        elif end == End.UNSOUND:
+            self._gap.searched = self._bound
+        if end == End.PROVED and self._formulation.margin:  # an infimum on a strict side is a little lower
+            self._gap.searched = min(self._bound, self._points.value - self._gap.tolerance / 2)
+        if end == End.UNSOUND:
             self._gap.searched = -math.inf
         return end
 

@@ -8,7 +8,7 @@ values, so that a bound for the formulation is a bound for the model.
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class Demand(NamedTuple):
 class Formulation:
     """A translated model as SCIP gets it. A strict comparison holds by `margin`, in its own units."""
 
-    def __init__(self, model: Translation, margin: float, check_time: Callable[[], object]) -> None:
+    def __init__(self, model: Translation, margin: float) -> None:
         self.graph, self.margin, self._n = model.graph, margin, model.units.size
         self._variable_of: dict[int, int] = {}  # for an atom that is no formula
         self._rows: list[tuple[Form, bool]] = []  # form <= 0, or form == 0
@@ -55,8 +55,9 @@ class Formulation:
         for row in model.equal:
             self._state(row, equal=True)
         while self._waiting:
-            check_time()
+            self.graph.check_time()
             self._meet(self._waiting.popleft())
+        self._exclude_opposites()
 
     @property
     def conditions(self) -> dict[int, int]:
@@ -218,8 +219,17 @@ class Formulation:
             case _:
                 raise AssertionError(f"No constraints define {atom.op}.")
 
+    def _exclude_opposites(self) -> None:
+        """z and -z are not both positive, which without a margin they could seem to be at zero."""
+        seen: dict[Hashable, int] = {}
+        for number, binary in self.conditions.items():
+            (z,) = self.graph.atoms[number].args
+            seen[z.key()] = binary
+            if (opposite := seen.get((-z).key())) is not None:
+                self._state(Form({binary: 1.0, opposite: 1.0}, -1.0))
+
     def _exp(self, z: Form) -> Form:
-        """exp z, where z is known to be at most zero."""
+        """exp z, unscaled: at the true values z is at most zero."""
         return self.graph.apply(Named("exp"), [z], formula=True)
 
     def _least_positive(self, z: Form) -> float:

@@ -7,7 +7,7 @@ moves out into the coefficient of the form that stands for it.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,7 +99,10 @@ class Atom(NamedTuple):
 
 
 class Graph:
-    def __init__(self) -> None:
+    """`check_time` is called as it grows, and raises at a limit."""
+
+    def __init__(self, check_time: Callable[[], object]) -> None:
+        self.check_time = check_time
         self.atoms: list[Atom] = []
         self._known: dict[Hashable, Form] = {}
 
@@ -159,6 +162,7 @@ class Graph:
         key = op.key(), *(arg.key() for arg in args)
         if key in self._known:
             return self._known[key]
+        self.check_time()
         if formula:
             args = [self.stored(arg) if self._nodes(arg) > LARGEST_TREE else arg for arg in args]
         facts = facts or self.facts(op, args)

@@ -75,17 +75,18 @@ class Points:
         self.qp_counts.update(outcome.result.qp_counts)
         return outcome
 
-    def _descend(self, task: Task, x: Array, seconds: float, *, is_held: bool = False) -> Outcome | None:
-        given = self._options
-        seconds = min(seconds, self.seconds_left())
-        evaluations = given.max_eval and given.max_eval - self.nfev
-        if self.has_jumps and not is_held:
+    def _descend(self, task: Task, x: Array, seconds: float, *, is_brief: bool = True) -> Outcome | None:
+        given, seconds = self._options, min(seconds, self.seconds_left())
+        iterations, evaluations = given.max_iter, given.max_eval and given.max_eval - self.nfev
+        if is_brief:
+            iterations = min(iterations or ITERATIONS, ITERATIONS)
+        if is_brief and self.has_jumps and task.program is self.task.program:
             evaluations = min(evaluations or JUMP_EVALUATIONS, JUMP_EVALUATIONS)
         options = replace(
             given,
             method="auto",
             tol=min(given.tol, Options.tol),
-            max_iter=min(ITERATIONS, given.max_iter or ITERATIONS),
+            max_iter=iterations,
             max_eval=evaluations,
             time_limit=seconds if seconds < math.inf else None,
             verbose=False,
@@ -108,6 +109,7 @@ class Points:
             self.best = outcome
             raise Stop(status)
         if status == Status.INTERRUPTED:
+            self._options = replace(self._options, callback=None)  # it hears nothing of a last polish
             raise Stop(status)
 
     def _rank(self, outcome: Outcome) -> tuple[float, float]:
@@ -137,16 +139,22 @@ class Points:
         x = self._whole(x)
         self._offer(self._descend(with_integers(self.task, self.integer, x), x, seconds))
 
+    def finish(self) -> None:
+        """Where no proof will come, go on from the best point for as long as an ordinary solve would."""
+        if self.best is not None and not self.best.result.success:
+            x = self.best.result.x
+            self._offer(self._descend(with_integers(self.task, self.integer, x), x, math.inf, is_brief=False))
+
     def polish(self, x: Array, model: Translation, sides: Sequence[Side], seconds: float) -> None:
         """Descend from a point of SCIP's, with its integers and its sides of the jumps."""
         x = self._whole(x)
         fixed = with_integers(self.task, self.integer, x)
         self.consider(x)
         if not sides:
-            self._offer(self._descend(fixed, x, seconds, is_held=True))
+            self._offer(self._descend(fixed, x, seconds))
             return
         for shares in ROOMS:
-            found = self._descend(held(fixed, model, sides, x, shares), x, seconds, is_held=True)
+            found = self._descend(held(fixed, model, sides, x, shares), x, seconds)
             if found is None:
                 return
             is_real = found.feasible and self._offer_held(found, model)

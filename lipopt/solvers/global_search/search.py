@@ -80,7 +80,8 @@ def minimise_globally(
             ending = _search(gap, chain([first], others), options, started)
         except (Stop, KeyboardInterrupt) as stop:
             status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
-            ending = Ending(status, LIMITS[status])
+            is_proved = status not in (Status.UNBOUNDED, Status.INTERRUPTED) and gap.is_closed_by(gap.bound)
+            ending = _ending(End.PROVED) if is_proved else Ending(status, LIMITS[status])
         except Exception as error:
             if keep is not None and points.best is not None and not isinstance(error, Unwritable):
                 keep(points.best.result.x)
@@ -120,11 +121,11 @@ def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float)
     gap.learn(model)
     if gap.is_closed_by(gap.bound):
         return _ending(End.PROVED)
-    closed = Formulation(model, 0.0, points.seconds_left)
+    closed = Formulation(model, 0.0)
     end = Branching(model, closed, gap, options).run() if closed.is_well_scaled() else End.UNSOUND
     if end == End.INEXACT and closed.conditions:
         # That search lets a point on the boundary of a jump take either branch, and it may have used that.
-        end = Branching(model, Formulation(model, MARGIN, points.seconds_left), gap, options).run()
+        end = Branching(model, Formulation(model, MARGIN), gap, options).run()
         return _ending(end, BY_MARGIN * (end in STATUSES))
     if (
         end == End.NO_BOUND
@@ -133,6 +134,8 @@ def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float)
         and closed.is_linear
     ):
         raise Stop(Status.UNBOUNDED)
+    if end not in STATUSES:
+        points.finish()
     return _ending(end)
 
 

@@ -145,7 +145,7 @@ def _column(graph: Functions, rule: Rule, args: list[Form]) -> Sequence[Form]:
 
 def translate(task: Task, integer: Array, reference: Array, check_time: Callable[[], object]) -> Translation:
     """The program must be in running order. Sizes are judged at the point `reference`."""
-    program, polyhedron, graph = task.program, task.polyhedron, Functions()
+    program, polyhedron, graph = task.program, task.polyhedron, Functions(check_time)
     matrix, offset = program.wiring.matrix, program.wiring.offset
     origin, units, tape = _variables(graph, task, integer, reference)
     tape += map(as_form, program.inputs)
@@ -153,7 +153,6 @@ def translate(task: Task, integer: Array, reference: Array, check_time: Callable
     for number, (step, rule) in enumerate(zip(program.steps, rules_for(program))):
         results = []
         for column in range(step.shape[1]):
-            check_time()
             rows = range(step.arguments.start + column, step.arguments.stop, step.shape[1])
             args = list(_rows(matrix, offset, rows, tape))
             try:
