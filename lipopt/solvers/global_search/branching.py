@@ -24,6 +24,8 @@ POLISH_SHARE, LAST_SHARE, LAST_SECONDS = 0.2, 0.04, 0.5
 # The default limit on nodes. With no time limit and a variable that lacks a bound, the search also ends once
 # its bound has stood still for the second figure.
 NODES, STILL_NODES = 1_000_000, 20_000
+# Once SCIP's points are this far out, in their units, its bound only shows where its numbers end.
+FAR = 1e9
 SETTINGS = {
     "numerics/feastol": SCIP_TOLERANCE,
     "misc/catchctrlc": False,
@@ -37,6 +39,7 @@ class End(Enum):
     PROVED = auto()
     NO_POINT = auto()
     NO_BOUND = auto()
+    RUNS_AWAY = auto()  # its points go far out in a variable without bounds
     INEXACT = auto()  # SCIP has finished, at a value that no point of the model has
     UNSOUND = auto()
     STILL = auto()
@@ -52,6 +55,7 @@ class Branching:
         self._reserve = min(LAST_SECONDS, LAST_SHARE * gap.points.seconds)
         self._bound, self._moved_at = -math.inf, 0
         self._nodes_before = gap.nodes
+        self._is_far = False
         self._last_point: list[float] | None = None
 
     def run(self) -> End:
@@ -69,7 +73,7 @@ class Branching:
             self._gap.searched = self._bound
         if end == End.PROVED and self._formulation.margin:  # an infimum on a strict side is a little lower
             self._gap.searched = min(self._bound, self._points.value - self._gap.tolerance / 2)
-        if end == End.UNSOUND:
+        if end in (End.UNSOUND, End.RUNS_AWAY):
             self._gap.searched = -math.inf
         return end
 
@@ -103,12 +107,14 @@ class Branching:
                     if is_still and self._points.seconds == math.inf and self._points.open_places.size:
                         return "still"
             self._gap.show()
-            if self._gap.is_closed_by(self._bound) and self._last_point is not None:
-                return "closed"
+            is_endless = self._is_far and self._points.relaxation_is_unbounded
+            if is_endless or (self._gap.is_closed_by(self._bound) and self._last_point is not None):
+                return "stopped"
 
     def _polish(self, values: list[float], seconds: float) -> None:
         model, n = self._model, self._model.units.size
         self._last_point = values
+        self._is_far = any(abs(values[place]) > FAR for place in self._points.open_places)
         sides = sides_of(model, dict(zip(self._conditions, map(round, values[n:]))))
         self._points.polish(model.origin + model.units * values[:n], model, sides, seconds)
 
@@ -120,18 +126,21 @@ class Branching:
             self._moved_at = nodes
         self._bound, self._gap.nodes = max(self._bound, bound), self._nodes_before + nodes
         if not self._formulation.margin:
-            self._gap.searched = self._bound
+            self._gap.searched = -math.inf if self._is_far else self._bound
 
     def _judged(self, status: str) -> End:
-        is_far = np.abs(self._last_point or 0.0).max() >= HUGE
-        if is_far or (self._gap.refutes(self._bound) and not self._formulation.margin):
+        gap = self._gap
+        if self._is_far:
+            return End.RUNS_AWAY
+        if gap.refutes(self._bound) and not self._formulation.margin:
             return End.UNSOUND
-        if self._gap.is_closed_by(self._bound):
-            return End.PROVED
+        if gap.is_closed_by(self._bound):
+            return End.PROVED if gap.is_closed_by(gap.ceiling) else End.UNSOUND
+        if self._bound == math.inf:
+            return End.NO_POINT if gap.ceiling == math.inf else End.UNSOUND
         if status == "totalnodelimit":
             raise Stop(Status.ITERATION_LIMIT)
         ends = {
-            "infeasible": End.NO_POINT if self._bound == math.inf else End.FAILED,
             "optimal": End.INEXACT,
             "unbounded": End.NO_BOUND,
             "inforunbd": End.NO_BOUND,

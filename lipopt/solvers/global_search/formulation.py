@@ -20,7 +20,8 @@ from lipopt.solvers.global_search.graph import ORDINARY, Atom, Form, power_of_tw
 from lipopt.solvers.global_search.translate import Translation
 
 FLOOR, CAP = 1, -1
-# SCIP takes a coefficient below this for zero. One below the second is the rounding of the data.
+# SCIP takes a coefficient below this for zero. One that is below the second share of its atom's
+# largest is the rounding of the data.
 DROPPED, ROUNDING = 1e-9, 1e-14
 # SCIP's arithmetic is not safe beyond this, so a wider limit is left out.
 HUGE = 1e15
@@ -68,8 +69,7 @@ class Formulation:
     @property
     def is_linear(self) -> bool:
         """Whether it is a mixed-integer LP, with no jump and no indicator."""
-        has_formulas = any(self.graph.atoms[number].formula for number in self._used())
-        return not (has_formulas or self.conditions or self._indicators)
+        return not (self.formulas or self.conditions or self._indicators)
 
     # Stating constraints
 
@@ -278,20 +278,22 @@ class Formulation:
     def _args(self, number: int) -> Sequence[Form]:
         return [self._stand_ins[number]] if number in self._stand_ins else self.graph.atoms[number].args
 
+    @property
+    def formulas(self) -> dict[int, bool]:
+        """The atoms that SCIP evaluates, each with whether it does so only where its branch is taken."""
+        return {k: k in self._stand_ins for k in self._used() if self.graph.atoms[k].formula}
+
     def is_well_scaled(self) -> bool:
         """Whether SCIP will keep every term that can matter."""
-        args = (
-            arg for number in self._used() if self.graph.atoms[number].formula for arg in self._args(number)
-        )
-        rows = (row for row, _ in self._rows), (row for _, row in self._indicators)
-        for form in (self._objective, *rows[0], *rows[1], *args):
-            for number, c in form.terms.items():
-                atom = self.graph.atoms[number]
-                reach = max(-atom.low, atom.high)
-                if not abs(c) < HUGE or (
-                    ROUNDING < abs(c) <= DROPPED and abs(c) * reach > ORDINARY * DROPPED
-                ):
-                    return False
+        forms = [self._objective, *(row for row, _ in self._rows), *(row for _, row in self._indicators)]
+        forms += [arg for k in self.formulas for arg in self._args(k)]
+        terms = [(number, abs(c)) for form in forms for number, c in form.terms.items()]
+        largest = dict(sorted(terms))
+        for number, size in terms:
+            reach = max(-self.graph.atoms[number].low, self.graph.atoms[number].high)
+            is_noise = reach == math.inf and size <= ROUNDING * largest[number]
+            if not size < HUGE or (size <= DROPPED and size * reach > ORDINARY * DROPPED and not is_noise):
+                return False
         return True
 
     def plain(self) -> dict[str, Any]:

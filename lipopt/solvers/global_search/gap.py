@@ -21,6 +21,7 @@ class Gap:
     def __init__(self, points: Points, options: Options, started: float) -> None:
         self.points, self._options, self._started = points, options, started
         self.searched = -math.inf  # SCIP's bound
+        self.ceiling = math.inf  # a bound for the points that SCIP leaves out
         self.nodes = 0
         self._least = -math.inf  # the bound from the ranges alone
         self._constant, self._unit = 0.0, 1.0
@@ -53,7 +54,7 @@ class Gap:
         least, searched = (-math.inf if self.refutes(each) else each for each in (self._least, self.searched))
         if value < math.inf:
             searched = min(searched, value - SCIP_TOLERANCE * self._size)
-        return min(max(least, searched), value)
+        return min(max(least, min(searched, self.ceiling)), value)
 
     def is_closed_by(self, bound: float) -> bool:
         value = self.points.value

@@ -22,6 +22,8 @@ ORDINARY = 128.0
 # SCIP is given formulas as trees. An argument with more nodes becomes a variable, so that they stay small.
 LARGEST_TREE = 60
 
+Interval = tuple[float, float]
+
 
 @dataclass(frozen=True, slots=True)
 class Form:
@@ -77,6 +79,16 @@ def total(forms: Iterable[Form]) -> Form:
     return combined((1.0, form) for form in forms)
 
 
+def range_of(form: Form, ranges: Callable[[int], Interval]) -> Interval:
+    """That of a form, from those of its atoms."""
+    low = high = form.constant
+    for number, c in form.terms.items():
+        least, most = ranges(number)
+        low += c * (least if c > 0 else most)
+        high += c * (most if c > 0 else least)
+    return -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high
+
+
 def power_of_two(size: float) -> float:
     """The largest one up to `size`. Scaling by it rounds nothing."""
     return math.ldexp(0.5, math.frexp(size)[1]) if size else 1.0
@@ -113,13 +125,8 @@ class Graph:
     def variable(self, low: float, high: float, value: float = 0.0, *, integer: bool = False) -> Form:
         return self._added(Atom(low, high, value, integer=integer))
 
-    def range(self, form: Form) -> tuple[float, float]:
-        low = high = form.constant
-        for number, c in form.terms.items():
-            atom = self.atoms[number]
-            low += c * (atom.low if c > 0 else atom.high)
-            high += c * (atom.high if c > 0 else atom.low)
-        return -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high
+    def range(self, form: Form) -> Interval:
+        return range_of(form, lambda number: self.atoms[number][:2])
 
     def value(self, form: Form) -> float:
         return form.constant + sum(c * self.atoms[number].value for number, c in form.terms.items())

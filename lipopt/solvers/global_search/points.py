@@ -42,6 +42,7 @@ class Points:
         self.seconds = math.inf if options.time_limit is None else options.time_limit
         self._deadline = started + self.seconds
         self.best: Outcome | None = None
+        self.first_feasible: Outcome | None = None  # a point of ordinary size, if the best runs away
         self.nit = self.nfev = 0
         self.qp_counts: Counter[str] = Counter()
         self.relaxation_is_unbounded = False
@@ -104,9 +105,10 @@ class Points:
             return
         if exact and (self.best is None or self._rank(outcome) < self._rank(self.best)):
             self.best = outcome
+        if exact and outcome.feasible and self.first_feasible is None:
+            self.first_feasible = outcome
         status = outcome.result.status
         if status == Status.UNBOUNDED and exact and outcome.feasible:
-            self.best = outcome
             raise Stop(status)
         if status == Status.INTERRUPTED:
             self._options = replace(self._options, callback=None)  # it hears nothing of a last polish

@@ -16,8 +16,9 @@ from lipopt.solvers.global_search.branching import Branching, End
 from lipopt.solvers.global_search.formulation import HUGE, Formulation
 from lipopt.solvers.global_search.gap import Gap
 from lipopt.solvers.global_search.holding import with_whole_bounds
+from lipopt.solvers.global_search.overflow import least_at_overflow
 from lipopt.solvers.global_search.points import Points
-from lipopt.solvers.global_search.translate import Unwritable, rules_for, translate
+from lipopt.solvers.global_search.translate import Translation, Unwritable, rules_for, translate
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import MESSAGES, Optimality, Status
@@ -28,6 +29,8 @@ from lipopt.solvers.task import Task
 MARGIN = 1e-6
 # The share of the time limit that the first start may take, and that by which the others must have ended.
 FIRST_SHARE, STARTS_SHARE = 0.8, 0.3
+# Where SCIP finds no bound, it is asked for a point that is better by so many times the value's size.
+DEPTH = 1e3
 
 LIMITS = {
     Status.ITERATION_LIMIT: "Stopped at the limit on iterations and nodes. Raise max_iter, or tol.",
@@ -40,7 +43,7 @@ STATUSES = {End.PROVED: Status.STATIONARY, End.NO_POINT: Status.INFEASIBLE}
 REASONS = {
     End.PROVED: "Found the global optimum: the bound meets the value.",
     End.NO_POINT: "Branch and bound proved that no point meets the constraints. Loosen or remove one.",
-    End.NO_BOUND: "Branch and bound found no bound, so the model may be unbounded.",
+    **dict.fromkeys((End.NO_BOUND, End.RUNS_AWAY), "No bound was found, so the model may be unbounded."),
     End.INEXACT: "SCIP's best point holds only within its tolerances, so the gap cannot be closed.",
     End.UNSOUND: "The model's numbers are beyond SCIP's arithmetic, so it gives no bound. Change its units.",
     End.STILL: "The bound has stopped moving. With a time_limit, the search goes on until then.",
@@ -89,7 +92,8 @@ def minimise_globally(
     if points.best is None:
         raise NotFinite(first)
     gap.show(is_last=True)
-    return _outcome(points.best, ending, gap, unknowns, started)
+    best = points.first_feasible if ending.status == Status.UNBOUNDED else None
+    return _outcome(best or points.best, ending, gap, unknowns, started)
 
 
 def _run_starts(gap: Gap, starts: Iterator[Array], started: float) -> None:
@@ -122,21 +126,29 @@ def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float)
     if gap.is_closed_by(gap.bound):
         return _ending(End.PROVED)
     closed = Formulation(model, 0.0)
+    gap.ceiling = least_at_overflow(model, closed.formulas)
     end = Branching(model, closed, gap, options).run() if closed.is_well_scaled() else End.UNSOUND
     if end == End.INEXACT and closed.conditions:
         # That search lets a point on the boundary of a jump take either branch, and it may have used that.
         end = Branching(model, Formulation(model, MARGIN), gap, options).run()
         return _ending(end, BY_MARGIN * (end in STATUSES))
-    if (
-        end == End.NO_BOUND
-        and points.relaxation_is_unbounded
-        and points.value < math.inf
-        and closed.is_linear
-    ):
+    if end == End.NO_BOUND:
+        _look_far_down(model, points, options, started)
+    is_endless = end == End.RUNS_AWAY or (end == End.NO_BOUND and closed.is_linear)
+    if is_endless and points.relaxation_is_unbounded and points.value < math.inf:
         raise Stop(Status.UNBOUNDED)
     if end not in STATUSES:
         points.finish()
     return _ending(end)
+
+
+def _look_far_down(model: Translation, points: Points, options: Options, started: float) -> None:
+    """With a floor under the objective SCIP has a point to give, whose polish can show an endless fall."""
+    level = model.objective.constant if points.value == math.inf else points.value
+    floor = level - DEPTH * max(abs(level), model.graph.unit(model.objective))
+    floored = model._replace(below=[*model.below, floor - model.objective])
+    unheard = Gap(points, replace(options, verbose=False), started)  # its bound is not the model's
+    Branching(model, Formulation(floored, MARGIN), unheard, options).run()
 
 
 def _ending(end: End, more: str = "") -> Ending:

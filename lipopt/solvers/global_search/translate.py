@@ -44,6 +44,7 @@ class Translation(NamedTuple):
     """The task's variables are `origin + units * atoms`, with the first atoms of the graph."""
 
     graph: Functions
+    size: int  # its atoms, to which formulations add their own
     origin: Array
     units: Array
     objective: Form
@@ -166,4 +167,4 @@ def translate(task: Task, integer: Array, reference: Array, check_time: Callable
     linear = list(_rows(polyhedron.matrix, -polyhedron.limit, range(polyhedron.limit.size), tape))
     below += [row for row, is_equal in zip(linear, polyhedron.is_equal) if not is_equal]
     equal = [row for row, is_equal in zip(linear, polyhedron.is_equal) if is_equal]
-    return Translation(graph, origin, units, objective, below, equal, switches)
+    return Translation(graph, len(graph.atoms), origin, units, objective, below, equal, switches)

@@ -185,6 +185,28 @@ def test_unbounded():
     n, x = lo.Variable(integer=True, nonneg=True), lo.Variable(nonneg=True)
     result = solved(lo.Maximize(n + x), [x <= n + 0.5])
     assert (result.status, result.bound) == ("unbounded", np.inf)
+    assert solved(lo.Minimize(-(n**2))).status == "unbounded" and n.value < 1e3
+    x.value = 0
+    assert solved(lo.Minimize(lo.where(x > 50, 100 - x, x))).status == "unbounded"
+
+
+@pytest.mark.parametrize(("term", "place"), [(lo.exp, 80), (lambda x: x**8, 8000)])
+def test_a_term_that_overflows_hides_no_point(term, place):
+    x = lo.Variable(value=0, bounds=(0, 1.25 * place))
+    result = solved(lo.Minimize(lo.minimum(term(x), 2) + lo.minimum(abs(x - place) - 3, 0)), starts=1)
+    assert result.bound <= -1 and (result.optimality != "global" or result.fun == pytest.approx(-1))
+    x.value = 0
+    assert_proved(solved(lo.Minimize(lo.maximum(term(x), 5) - lo.minimum(x, 1) ** 2)), 4)
+
+
+def test_a_branch_that_overflows_only_where_it_is_not_taken():
+    x = lo.Variable(value=0, bounds=(0, 100))
+    assert_proved(solved(lo.Minimize(lo.where(x < 3, lo.exp(x), abs(x - 80) + 0.5)), starts=1), 0.5)
+
+
+def test_a_coefficient_that_scip_would_drop_hides_no_point():
+    z = lo.Variable(value=0) / 1e16
+    assert solved(lo.Minimize(lo.minimum(abs(z) + 1, 90 * abs(z - 4) + 0.5)), starts=1).bound <= 0.5
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
