@@ -29,6 +29,9 @@ FAR = 1e9
 SETTINGS = {
     "numerics/feastol": SCIP_TOLERANCE,
     "misc/catchctrlc": False,
+    # With indicators, these two reductions have been seen to cut the optimum off.
+    "misc/allowstrongdualreds": False,
+    "presolving/donotmultaggr": True,
     # These two look for points with many runs of Ipopt, which is what Algorithm 1 has done.
     "heuristics/mpec/freq": -1,
     "heuristics/multistart/freq": -1,
@@ -81,7 +84,9 @@ class Branching:
         gap, formulation, cutoff = self._gap, self._formulation, None
         if self._points.value < math.inf:
             slack = gap.tolerance * max(SLACK / max(GAP, self._options.tol), 2.0)
-            cutoff = (self._points.value + slack - self._model.objective.constant) / formulation.unit
+            cutoff = (
+                self._points.value + slack - self._model.objective.constant
+            ) / self._model.objective_unit
         nodes = min(max((self._options.max_iter or NODES) - gap.nodes, 1), np.iinfo(np.int64).max)
         return formulation.plain() | {
             "settings": SETTINGS | {"limits/totalnodes": int(nodes)},
@@ -119,7 +124,7 @@ class Branching:
         self._points.polish(model.origin + model.units * values[:n], model, sides, seconds)
 
     def _note(self, scaled: float, nodes: int) -> None:
-        bound = self._formulation.unit * scaled + self._model.objective.constant
+        bound = self._model.objective_unit * scaled + self._model.objective.constant
         if abs(scaled) >= HUGE:
             bound = math.copysign(math.inf, scaled)
         if bound > self._bound + GAP * abs(bound):

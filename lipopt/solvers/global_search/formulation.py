@@ -15,14 +15,13 @@ import numpy as np
 
 from lipopt.expr.ops.kinks import Ranked, SumLargest, Where
 from lipopt.expr.ops.smooth import Copy, Huber, Named, Power
+from lipopt.local.convexity.ranges import ROUNDING
 from lipopt.solvers.global_search.functions import ONE, ZERO, IsPositive, LogSumExp
-from lipopt.solvers.global_search.graph import ORDINARY, Atom, Form, power_of_two, total
+from lipopt.solvers.global_search.graph import ORDINARY, Atom, Form, total
 from lipopt.solvers.global_search.translate import Translation
 
 FLOOR, CAP = 1, -1
-# SCIP takes a coefficient below this for zero. One that is below the second share of its atom's
-# largest is the rounding of the data.
-DROPPED, ROUNDING = 1e-9, 1e-14
+DROPPED = 1e-9  # SCIP takes a smaller coefficient for zero
 # SCIP's arithmetic is not safe beyond this, so a wider limit is left out.
 HUGE = 1e15
 
@@ -46,10 +45,7 @@ class Formulation:
         self._waiting: deque[Demand] = deque()
         self._met: set[Demand] = set()
         self._defined: set[tuple[int, int]] = set()
-        # The constant is left out, and the smallest cost stays well above SCIP's tolerance.
-        costs = [abs(c) for c in model.objective.terms.values()] or [1.0]
-        self.unit = power_of_two(min(max(costs), max(1.0, min(costs) / ORDINARY)))
-        self._objective = self.graph.linear(Form(model.objective.terms)) / self.unit
+        self._objective = self.graph.linear(Form(model.objective.terms)) / model.objective_unit
         self._demand(self._objective, None)
         for row in model.below:
             self._require(row, None)

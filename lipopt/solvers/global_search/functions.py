@@ -10,6 +10,7 @@ from lipopt._matrices import Array
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Ranked, Where
 from lipopt.expr.ops.smooth import Huber, Multiply, Named, Power
+from lipopt.local.convexity.ranges import ROUNDING
 from lipopt.local.convexity.rules import Facts
 from lipopt.solvers.global_search.graph import ORDINARY, UNDEFINED, Form, Graph, as_form, total
 
@@ -62,8 +63,10 @@ class Functions(Graph):
 
     def is_positive(self, z: Form) -> Form:
         low, high = self.range(z)
-        if low > 0 or high <= 0:
-            return ONE if low > 0 else ZERO
+        if high <= 0:
+            return ZERO
+        if low > ROUNDING * abs(z.constant):  # at a bound that is the boundary, rounding may go either way
+            return ONE
         return self.apply(IsPositive(), [z / self.unit(z)], facts=Facts(0.0, 1.0, falls=False))
 
     def holds(self, relation: str, z: Form) -> Form:

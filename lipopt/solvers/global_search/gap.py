@@ -30,7 +30,7 @@ class Gap:
     def learn(self, model: Translation) -> None:
         objective = model.objective
         self._least, self._constant = model.graph.range(objective)[0], objective.constant
-        self._unit = min(1.0, max(map(abs, objective.terms.values()), default=1.0))
+        self._unit = model.objective_unit
 
     @property
     def _size(self) -> float:

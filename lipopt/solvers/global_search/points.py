@@ -167,13 +167,12 @@ class Points:
     def _offer_held(self, found: Outcome, model: Translation) -> bool:
         """Whether the model itself has the held model's value at this point, or at a rounding of it."""
         x, value = found.result.x, self._value(found)
-        unit = min(1.0, model.graph.unit(model.objective))
         decimals = DECIMALS - np.log10(model.units).astype(int)
         for point in (x, np.array(list(map(round, x.tolist(), decimals.tolist())))):
             judged = self._judged(point)
             if judged is None:
                 continue
-            is_real = self._value(judged) <= value + Options.tol * max(abs(value), unit)
+            is_real = self._value(judged) <= value + Options.tol * max(abs(value), model.objective_unit)
             if is_real:
                 own = judged.result
                 result = replace(found.result, x=own.x, fun=own.fun, violation=own.violation)

@@ -145,7 +145,7 @@ def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float)
 def _look_far_down(model: Translation, points: Points, options: Options, started: float) -> None:
     """With a floor under the objective SCIP has a point to give, whose polish can show an endless fall."""
     level = model.objective.constant if points.value == math.inf else points.value
-    floor = level - DEPTH * max(abs(level), model.graph.unit(model.objective))
+    floor = level - DEPTH * max(abs(level), model.objective_unit)
     floored = model._replace(below=[*model.below, floor - model.objective])
     unheard = Gap(points, replace(options, verbose=False), started)  # its bound is not the model's
     Branching(model, Formulation(floored, MARGIN), unheard, options).run()

@@ -52,6 +52,12 @@ class Translation(NamedTuple):
     equal: list[Form]
     switches: list[Switch]
 
+    @property
+    def objective_unit(self) -> float:
+        """The largest cost if all are small, the smallest if all are large, and else one."""
+        costs = [abs(c) for c in self.objective.terms.values()] or [1.0]
+        return power_of_two(min(costs) if min(costs) > ORDINARY else min(max(costs), 1.0))
+
 
 def _hinge(f: Functions, op: kinks.Hinge, z: Form) -> Form:
     return op.right * f.abs(z) if op.left == -op.right else f.ranked([op.left * z, op.right * z])
@@ -108,12 +114,22 @@ def rules_for(program: Program) -> list[Rule]:
     return rules
 
 
-def _scaling(lower: Array, upper: Array, integer: Array, x: Array) -> tuple[Array, Array]:
-    """The origin and the unit of each variable, from its bounds and from its value at the reference."""
-    width, nearest = upper - lower, np.clip(0.0, lower, upper)
-    origin = np.where(np.abs(nearest) > ORDINARY * width, nearest, 0.0)
+def _largest_coefficients(task: Task) -> Array:
+    """Of each variable, anywhere in the model."""
+    largest = np.zeros(task.program.wiring.matrix.shape[1])
+    for matrix in (task.program.wiring.matrix, task.polyhedron.matrix):
+        np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+    return largest[: task.program.n]
+
+
+def _scaling(task: Task, integer: Array, x: Array) -> tuple[Array, Array]:
+    """The origin and the unit of each variable, from its bounds, its coefficients and its value in `x`."""
+    lower, upper = task.polyhedron.lower, task.polyhedron.upper
+    nearest = np.clip(0.0, lower, upper)
+    origin = np.where(np.abs(nearest) > ORDINARY * (upper - lower), nearest, 0.0)
     reach = np.maximum(np.abs(lower - origin), np.abs(upper - origin))
-    large = np.maximum(np.abs(x - origin) / ORDINARY, np.where(np.isfinite(reach), reach, 0.0) / WIDEST)
+    by_box = np.maximum(reach / WIDEST, np.minimum(reach, 1 / _largest_coefficients(task)))
+    large = np.maximum(np.abs(x - origin) / ORDINARY, np.where(np.isfinite(reach), by_box, 0.0))
     sizes = np.where(reach < 1, reach, np.maximum(large, 1.0))
     return origin, np.where(integer, 1.0, [power_of_two(size) for size in sizes.tolist()])
 
@@ -127,8 +143,7 @@ def _rows(matrix: Matrix, offset: Array, rows: range, tape: list[Form]) -> Itera
 
 def _variables(graph: Functions, task: Task, integer: Array, x: Array) -> tuple[Array, Array, list[Form]]:
     lower, upper = task.polyhedron.lower, task.polyhedron.upper
-    origin, units = _scaling(lower, upper, integer, x)
-    origin = np.where(integer & (lower < upper), np.round(origin), origin)
+    origin, units = _scaling(task, integer, x)
     forms = []
     for k, scaled in enumerate(((np.array([lower, upper, x]) - origin) / units).T.tolist()):
         atom = graph.variable(*scaled, integer=bool(integer[k]))
