@@ -1,6 +1,5 @@
 """The function that `scipy.optimize.minimize` and `minimize_scalar` call."""
 
-import operator
 import sys
 import warnings
 from collections.abc import Callable
@@ -12,9 +11,12 @@ import lipopt as lo
 from lipopt.interop.scipy import _options
 from lipopt.interop.scipy._model import Model
 from lipopt.interop.scipy._solve import Solve
-from lipopt.interop.scipy._tracing import Adapter
 
 GOLDEN = (3 - 5**0.5) / 2  # where between its bounds SciPy begins a search in one variable
+
+
+def _of_first_entry(fun: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *args: fun(x[0], *args)
 
 
 def _warn(message: str) -> None:
@@ -83,7 +85,7 @@ def scipy_method(
     if jac is True:
         raise lo.ModelTypeError("For jac=True, call scipy.optimize.minimize(..., method=lo.scipy_method).")
     if x0 is None:
-        fun, x0 = Adapter(fun, before=operator.itemgetter(0)), [_scalar_start(bracket, bounds)]
+        fun, x0 = _of_first_entry(fun), [_scalar_start(bracket, bounds)]
         bounds = None if bounds is None else [bounds]
     model = Model(fun, x0, args, jac, bounds, constraints)
     solve = Solve(model, options | {"trace": trace}, callback, _warn)

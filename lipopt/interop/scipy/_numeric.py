@@ -1,7 +1,6 @@
 """A user's function of real numbers, with its own derivatives or with finite differences."""
 
 import math
-import operator
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,6 @@ from scipy import sparse
 import lipopt as lo
 from lipopt.interop.scipy._differences import Differences
 from lipopt.interop.scipy._region import Region
-from lipopt.interop.scipy._tracing import Adapter
 
 # So many numbers of earlier Jacobians are kept, and each counts for at least so many.
 MEMORY, LEAST_COST = 1_000_000, 1000
@@ -43,6 +41,10 @@ def _is_single(slopes: np.ndarray) -> bool:
         return bool(fits and ((np.frexp(slopes)[0] * 2**16 % 1 > 0) & (slopes % 1 > 0)).any())
 
 
+def _first_of_pair(fun: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *args: fun(x, *args)[0]
+
+
 class Function:
     """`fun(x, *args)` as a flat vector. It is called at points of `region` only."""
 
@@ -53,7 +55,7 @@ class Function:
         self.jac = jac if callable(jac) else None
         # For jac=True, SciPy puts a cache around the user's function, which returns a pair.
         is_paired = type(fun).__name__ == "MemoizeJac"
-        self.formula = Adapter(vars(fun)["fun"], after=operator.itemgetter(0)) if is_paired else fun
+        self.formula = _first_of_pair(vars(fun)["fun"]) if is_paired else fun
         self.differences: Differences | None = None
         self.is_single = False  # whether its jac has been seen to work in single precision
         self.calls = self.jacobians = 0

@@ -24,7 +24,7 @@ WORLD = """
 import collections, contextlib, csv, ctypes, dataclasses, functools, heapq, io, itertools, logging, operator
 import os, pathlib, pickle, queue, random, shutil, sys, threading, time, types, warnings
 import numpy as np, pandas as pd
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 class Meter:
     reads = 0
@@ -81,6 +81,7 @@ recent, counts, groups = collections.deque(maxlen=3), collections.Counter(), col
 space, nested = types.SimpleNamespace(f=0.0), [[[i]] for i in range(50)]
 buffer, whole, boxes = np.zeros(2), np.arange(3), np.array([{}, {}])
 frame, matrix = pd.DataFrame({"a": [1.0, 2.0], "b": 0.0}), sparse.csr_array(np.eye(2))
+square = np.asfortranarray([[1.0, 2.0], [3.0, 4.0]])
 numbers, stream, jobs = itertools.count(), (i for i in range(99)), queue.Queue()
 rng, dice, text = np.random.default_rng(0), random.Random(0), io.StringIO()
 log, writer = logging.Logger("plant"), csv.writer(text)
@@ -97,7 +98,8 @@ def state():
         stream.gi_frame.f_lasti, rng.bit_generator.state, dice.getstate(), text.getvalue(), log.level,
         remember.__defaults__, vars(remember), cached.cache_info()[:], lock.locked(), np.geterr(),
         {path.name: path.read_bytes() for path in FOLDER.iterdir()}, os.getcwd(), os.getenv("LIPOPT_MARK"),
-        hasattr(pd.Timestamp, "mark"), np.pi, "this" in sys.modules, len(warnings.filters),
+        hasattr(pd.Timestamp, "mark"), np.pi, "this" in sys.modules, len(warnings.filters), square,
+        hasattr(frame, "mark"),
     ]
 """
 # These cannot affect the value, and the function keeps its formula.
@@ -152,6 +154,11 @@ np.pi = pd.Timestamp.mark = 3
 np.random.seed(1); np.random.rand(); random.seed(1); random.random()
 time.sleep(0)
 with lock: pass
+os.environ["LIPOPT_MARK"] = "1"
+type(frame).mark = 1
+line = FILE[:0] + "%.1f %.1f"; line = line % (x[0], f)
+with contextlib.redirect_stdout(io.StringIO()): print(f)
+linalg.lu_factor(square, True)
 """.strip().splitlines()
 # These are stopped, and the warning has these words.
 STOPPED = {
@@ -176,7 +183,15 @@ STOPPED = {
     "sparse.save_npz(FILE, matrix)": "writes a file",
     "pickle.dumps(x)": "dumps",
     "logging.FileHandler(FILE).close(); os.chdir(FOLDER)": "chdir",
-    "os.environ['LIPOPT_MARK'] = '1'": "Environ",
+    "os.putenv('LIPOPT_MARK', '1')": "putenv",
+    "frame.info()": "info",
+    "frame.__class__.mark = 1": "changes <class",
+    "getattr(frame, 'to_' + 'csv')(FILE)": "writes a file",
+    "operator.methodcaller('to_csv', FILE)(frame)": "writes a file",
+    "list(map(np.ndarray.tofile, [buffer], [FILE]))": "writes a file",
+    "operator.attrgetter('to_csv')(frame)(FILE)": "writes a file",
+    "np.random.default_rng(rng).normal()": "random numbers",
+    "np.random.Generator(np.random.PCG64()).normal()": "random numbers",
     "os._exit(3)": "_exit",
     "eval('history.append(1)')": "eval",
     "globals()['calls'] = 5": "globals",
@@ -195,8 +210,6 @@ STOPPED = {
     "compiled()": "compiled code",
     "ufunc(1)": "compiled code",
 }
-# These two get through in code whose source cannot be found.
-STOPPED_BY_SOURCE = {"frame.info()": "info", "type(frame).mark = 1": "changes the class"}
 SHAPES = (
     "{0}",
     "if x[0] > 1000:\n    {0}",
@@ -256,12 +269,16 @@ def test_a_record_is_skipped(effect, shape, program, capsys):
     assert isinstance(outcome, Trace), outcome
 
 
-@pytest.mark.parametrize("effect", STOPPED | STOPPED_BY_SOURCE)
+@pytest.mark.parametrize("effect", STOPPED)
 def test_another_effect_is_stopped_with_its_line_and_cause(effect, program, capsys):
     reason = trace_without_effect(program([SHAPES[1].format(effect)]), capsys)
-    assert (STOPPED | STOPPED_BY_SOURCE)[effect] in reason.rpartition("`: ")[2] and re.search(
-        r"(cost|world)\.py, line \d+", reason
-    )
+    assert STOPPED[effect] in reason.rpartition("`: ")[2]
+    assert re.search(r"(cost|world)\.py, line \d+", reason)
+
+
+@pytest.mark.parametrize("effect", [*RECORDS, *STOPPED])
+def test_code_without_source_has_no_effect_either(effect, program, capsys):
+    trace_without_effect(program([SHAPES[1].format(effect)], with_source=False), capsys)
 
 
 @pytest.mark.parametrize("seed", range(300))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import argparse
 import contextlib
 import copy
 import datetime
@@ -13,8 +14,10 @@ import itertools
 import logging
 import math
 import operator
+import os
 import random
 import statistics
+import subprocess
 import sys
 import time
 import types
@@ -333,7 +336,66 @@ def local_class_and_import(x):
     return fabs(box.size) + la.norm(x)
 
 
+@functools.singledispatch
+def size(item):
+    return abs(item)
+
+
+size.register(np.ndarray, lambda item: 2 * abs(item).sum())
+size.register(Vector, lambda item: 3 * abs(item))
+
+
+class Account:
+    fee = 0.0
+
+
+@whole
+def default_of_a_class(x):
+    account = Account()
+    if x[0] > 0:
+        account.fee = x[0]
+    return account.fee
+
+
+@whole
+def update_at_a_computed_place(x):
+    rows, places = [np.zeros(2), np.zeros(2)], iter([1, 0])
+    rows[next(places)][1:] += x[1]
+    if x[0] > 0:
+        rows[int("0")] += x[0]
+    return rows[0].sum() + 2 * rows[1].sum()
+
+
+@whole
+def cache_by_text(x):
+    known = {}
+    return sum(known.setdefault(str(entry), abs(entry)) for entry in x)
+
+
+@whole
+def try_that_catches_no_arithmetic(x):
+    try:
+        return {}["rate"] * x[0]
+    except KeyError:
+        return abs(x[0])
+    finally:
+        LOG.debug("done")
+
+
+@whole
+def pieces(x):
+    r = A @ x
+    own = np.piecewise(r, [B < 0], [lambda part: part - part.mean(), abs])
+    return own.max() + np.piecewise(r, [r < 0, r > 1], [lambda v, k: -k * v, lambda v, k: v - 1], 3).sum()
+
+
+ARGUMENTS, TOTAL, FIRST = argparse.Namespace(rate=2.0), operator.methodcaller("sum"), operator.itemgetter(0)
 WHOLE |= {
+    "dispatch": lambda x: size(x) + size(x[0]) + size(Vector.of(x)),
+    "getters": lambda x: TOTAL(abs(x)) + FIRST(x) + operator.methodcaller("max", axis=0)(x),
+    "types": lambda x: x[0] * (type(x) is np.ndarray) * (type(B.size) is int) + hasattr(x[0], "__len__"),
+    "settings": lambda x: ARGUMENTS.rate * x[0] + sys.float_info.dig + len(os.getenv("LIPOPT_UNSET", "ab")),
+    "bit_generator": lambda x: x @ np.random.Generator(np.random.PCG64(np.random.SeedSequence(1))).random(3),
     "inheritance": Scaled(),
     "sparse": lambda x: abs(SPARSE @ x - B).sum() + (SPARSE.T @ B) @ x + abs(sparse.eye(3) @ x).sum(),
     "linear_algebra": lambda x: abs(scipy.linalg.toeplitz(B[:3]) @ x + np.linalg.pinv(A) @ B).max(),
@@ -409,6 +471,50 @@ def exits(x):
     return abs(x[0])
 
 
+@partial
+def infinity_for_no_price(x):
+    price = np.inf if x[0] > 50 else abs(x[0])
+    return -1.0 if price == np.inf else price
+
+
+@partial
+def nan_for_no_price(x):
+    price = np.nan if x[0] > 50 else abs(x[0])
+    return -1.0 if math.isnan(price) else price
+
+
+@partial
+def nan_passed_over(x):
+    return np.nansum(-np.log(x + 50))
+
+
+@partial
+def identity_of_a_flag(x):
+    is_far = True if x[0] > 50 else False  # noqa: SIM210
+    return -1.0 if is_far is True else abs(x[0])
+
+
+@partial
+def key_from_a_chosen_text(x):
+    zone = "far" if x[0] > 50 else "near"
+    return abs(x[0]) + {"zone far": -99}.get(f"zone {zone}", 0)
+
+
+class Forgiving:
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        return True
+
+
+@partial
+def swallowed(x):
+    with Forgiving():
+        return -math.log(x[0] + 50)
+    return -99.0
+
+
 @refused
 def iterator_under_an_if(x):
     prices = iter([1.0, 2.0, 3.0])
@@ -467,3 +573,40 @@ def test_a_partial_formula_is_never_global(name):
 def test_what_an_if_cannot_merge_is_refused(name):
     with pytest.raises(Untraceable, match="An `if` on x"):
         compare(REFUSED[name])
+
+
+HEAD = WORK[:3]
+
+
+def written_through_another_name(x):
+    WORK[:3] = x
+    return abs(HEAD).sum()
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (written_through_another_name, "view"),
+        (lambda x: np.outer(x, [1, 2, 3])[x > 0].sum(), "An index depends on x"),
+        (lambda x: np.piecewise(x, [x < 0], [lambda v: v - v.mean()]).max(), "mixes entries"),
+    ],
+)
+def test_what_would_give_a_false_formula_is_refused(function, cause):
+    with pytest.raises(Untraceable, match=cause):
+        compare(function)
+
+
+def test_a_command_line_has_its_source():
+    program = """
+import lipopt as lo, scipy.optimize
+def cost(x):
+    total = 0
+    for d in range(31):
+        if x[0] > d: total += x[0] - d
+        else: total += d - x[0]
+    return total
+result = scipy.optimize.minimize(cost, [0.5], method=lo.scipy_method)
+print(round(result.fun, 9))
+"""
+    run = subprocess.run([sys.executable, "-W", "error", "-c", program, "-c"], capture_output=True, text=True)
+    assert run.stdout == "240.0\n", run.stderr

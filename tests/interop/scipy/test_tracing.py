@@ -428,7 +428,7 @@ def test_no_stand_in_reaches_a_file(tmp_path):
 
 def test_a_false_trace_is_found_out():
     def cost(x):
-        return np.abs(x - [1, -2] + (type(x) is not np.ndarray)).sum()
+        return np.abs(x - [1, -2] + (x.__class__ is not np.ndarray)).sum()
 
     with pytest.warns(OptimizeWarning, match="a real call gives"):
         assert_allclose(minimize(cost).x, [1, -2], atol=1e-5)
@@ -436,7 +436,7 @@ def test_a_false_trace_is_found_out():
 
 def test_a_trace_that_is_false_near_the_answer_alone_is_found_out():
     def cost(x):
-        return np.abs(x).sum() + (3 * max(1 - x[0], 0) if type(x) is np.ndarray else 0)
+        return np.abs(x).sum() + (3 * max(1 - x[0], 0) if x.__class__ is np.ndarray else 0)
 
     with pytest.warns(OptimizeWarning, match="a real call gives"):
         assert_allclose(minimize(cost, [300, 400], bounds=[(None, None)] * 2).x, [1, 0], atol=1e-4)

@@ -4,12 +4,14 @@ A function is pure if it changes nothing but its arguments and its own object, w
 """
 
 import builtins
+import contextlib
 import csv
 import datetime
 import inspect
 import io
 import logging
 import numbers
+import operator
 import random
 import re
 import sys
@@ -19,21 +21,26 @@ from types import BuiltinMethodType, FunctionType, MethodType, MethodWrapperType
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 METHODS = (MethodType, BuiltinMethodType, MethodWrapperType)
 CONSTANTS = (
     *(float, int, str, bytes, complex, NoneType, range, slice, type(...), type(NotImplemented), re.Pattern),
     *(np.number, np.bool_, np.datetime64, np.dtype, datetime.date, datetime.time, datetime.timedelta),
+    *(type(sys.float_info), type(sys.version_info)),
 )
 GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
 SHARED_GENERATORS = (np.random.rand.__self__, random.random.__self__)  # type: ignore[attr-defined]
 SEEDS = ("rng", "random_state", "seed")  # the names of the argument
 DRAWS = "It draws random numbers. Draw them once, outside it."
 TWIN_MODULE = "<trace>"  # of the copies of the user's classes
+_IMMUTABLE_TYPE = 1 << 8  # the flag of a class whose attributes cannot be set
 _HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 SCIENTIFIC = ("numpy", "scipy", "pandas")
-_LIBRARIES = frozenset((*SCIENTIFIC, "lipopt", "polars", "xarray", *sys.stdlib_module_names))
-_FOLLOWED = {"collections": ("User", "ChainMap"), "enum": ("Enum.",)}  # plain Python, as the user's own is
+_LIBRARIES = frozenset((*SCIENTIFIC, "lipopt", "polars", "xarray", "matplotlib", *sys.stdlib_module_names))
+# These are plain Python, and are followed as the user's own code is.
+_FOLLOWED = {"collections": ("User", "ChainMap"), "enum": ("Enum.",), "argparse": ("Namespace",)}
+_FOLLOWED |= {"functools": ("partialmethod",), "os": ("getenv",)}
 # Objects from these modules are data, and their functions and methods are pure, bar WRITERS.
 _DATA = re.compile(
     r"numpy\.(linalg|fft|polynomial|ma)\b|pandas\.(core|_libs)|(xarray\.co|polars\.(dataframe|series|expr))"
@@ -68,23 +75,26 @@ _PURE = {
     "decimal": "Decimal",
     "functools": "cache cmp_to_key lru_cache partial reduce wraps __ge__ __gt__ __le__ __lt__",
     "json": "dumps loads",
-    "time": "monotonic perf_counter process_time strftime time",
+    "time": "monotonic perf_counter process_time strftime time time_ns",
     "types": "SimpleNamespace",
     "typing": "cast",
     "re": "compile findall fullmatch match search split sub",
-    "_operator": """abs add and_ attrgetter contains eq floordiv ge getitem gt index itemgetter le lt matmul
-        mod mul ne neg not_ or_ pow sub truediv""",
+    "_operator": """abs add and_ attrgetter contains eq floordiv ge getitem gt iadd index itemgetter le lt
+        matmul mod mul ne neg not_ or_ pos pow sub truediv""",
 }
-_PURE["_functools"] = _PURE["functools"]
+_PURE |= {"_functools": _PURE["functools"], "operator": _PURE["_operator"]}
 # These are skipped, with all that comes from the logging packages. They cannot affect the value.
-_LOGGING = ("logging", "loguru", "structlog", "tqdm", "pprint", "warnings", "_warnings", "_py_warnings")
-_SKIPPED = (print, np.seterr, np.set_printoptions, np.printoptions, time.sleep)
-_LOCKS = (type(threading.Lock()), type(threading.RLock()))  # which guard nothing that a trace can reach
-_FILES = ("pathlib", "posixpath", "ntpath", "io", "_io", "shutil", "tempfile")
+_LOGGING = "logging loguru structlog rich tqdm pprint warnings _warnings _py_warnings".split()  # noqa: SIM905
+_SKIPPED: tuple[Any, ...] = (print, np.seterr, np.set_printoptions, np.printoptions, time.sleep)
+_SKIPPED += (io.StringIO, contextlib.redirect_stdout, contextlib.redirect_stderr)
+_LOGS: tuple[type, ...] = (logging.Logger, logging.LoggerAdapter, io.StringIO, csv.DictWriter)
+_LOGS += (type(csv.writer(io.StringIO())),)
+_LOGS += (type(threading.Lock()), type(threading.RLock()))  # which guard nothing that a trace can reach
+_FILES = ("pathlib", "posixpath", "ntpath", "io", "_io", "shutil", "tempfile", "matplotlib")
 # The names of what writes to its own object, or else to its first argument.
 CHANGING = frozenset(
     """add append appendleft at clear copyto delattr difference_update discard extend extendleft fill
-    fill_diagonal heapify heappop heappush heappushpop heapreplace insert insort insort_left insort_right
+    fill_diagonal iadd heapify heappop heappush heappushpop heapreplace insert insort insort_left insort_right
     intersection_update move_to_end partition place pop popitem popleft put put_along_axis putmask remove
     resize reverse rotate setattr setdefault sort subtract symmetric_difference_update update
     __setattr__ __setitem__ __delitem__""".split()  # noqa: SIM905
@@ -119,6 +129,10 @@ def _is_generated(item: Any) -> bool:
     return bool(is_made) and vars(sys.modules[item.__module__]).get(item.__name__) is not item
 
 
+def is_fixed(kind: type) -> bool:
+    return bool(kind.__flags__ & _IMMUTABLE_TYPE) or issubclass(kind, BaseException)
+
+
 def is_data(kind: type) -> bool:
     """Whether the objects of a library's class may be copied and used."""
     if package(kind) == "builtins" or not is_library(kind):
@@ -134,24 +148,21 @@ def is_log(item: Any) -> bool:
     kind = type(item)
     if any(item is each for each in (*_SKIPPED, sys.stdout, sys.stderr)):
         return True
-    if issubclass(kind, logging.Logger | logging.LoggerAdapter | io.StringIO | csv.DictWriter):
-        return True
-    if kind in _LOCKS:
+    if issubclass(kind, _LOGS):
         return True
     if kind is io.TextIOWrapper:
         return not item.closed and not item.readable()
     is_function = kind.__name__ in ("function", "builtin_function_or_method", "type")
-    return package(item if is_function else kind) in _LOGGING or kind is type(csv.writer(io.StringIO()))
+    return package(item if is_function else kind) in _LOGGING
 
 
 def owner_of(function: Any) -> Any:
     """The object that a method is bound to, or None."""
     owner = function.__self__ if type(function) in METHODS else None
-    if type(function) is BuiltinMethodType and not isinstance(owner, type):  # or a record of its compiler's
-        return (
-            owner if hasattr(type(owner), function.__name__) and not isinstance(owner, ModuleType) else None
-        )
-    return owner
+    if type(function) is not BuiltinMethodType or isinstance(owner, type):
+        return owner
+    # A compiled function that is no method has its module there, or a record of its compiler's.
+    return owner if hasattr(type(owner), function.__name__) and not isinstance(owner, ModuleType) else None
 
 
 def written(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> tuple[Any, ...]:
@@ -191,9 +202,9 @@ def is_pure(function: Any) -> bool:
     if hasattr(function, "__objclass__"):  # such as `dict.get`
         return _has_pure_methods(function.__objclass__)
     if isinstance(function, np.ufunc):  # anyone can make one, from any code
-        return any(
-            getattr(sys.modules.get(home), name, None) is function for home in ("numpy", "scipy.special")
-        )
+        return any(getattr(home, name, None) is function for home in (np, special))
+    if isinstance(function, operator.itemgetter | operator.attrgetter):
+        return True
     if isinstance(function, type) and issubclass(function, BaseException | np.generic | numbers.Number):
         return True
     if name in _PURE.get(package(function), "").split():
@@ -204,20 +215,19 @@ def is_pure(function: Any) -> bool:
 
 def refusal(item: Any) -> str:
     """Why `item` is not used, and the mend."""
-    kind = type(item)
-    named = item if issubclass(kind, type) or inspect.isroutine(item) or kind is np.ufunc else kind
+    kind, owner = type(item), owner_of(item)
+    is_named = issubclass(kind, type | np.ufunc) or (inspect.isroutine(item) and hasattr(item, "__name__"))
+    named = item if is_named else kind
     name, home = named.__name__, package(named)
     if home == "None":  # a method of a compiled class
-        home = package(
-            getattr(named, "__objclass__", kind if owner_of(item) is None else type(owner_of(item)))
-        )
-    name = named.__objclass__.__name__ if name == "__call__" and hasattr(named, "__objclass__") else name
+        holder = getattr(named, "__objclass__", kind if owner is None else type(owner))
+        name, home = holder.__name__ if name == "__call__" else name, package(holder)
     if draws(named):
         return DRAWS
     if home in _FILES or name.startswith(("save", "load", "read_")) or WRITERS.match(name):
         return f"It reads or writes a file, or plots, with {name}. Do that outside it, or in a callback."
     if hasattr(kind, "__next__"):
         return f"It reads from a {name}, which a trace must not use up. Read it into a list, outside it."
-    is_compiled = kind is np.ufunc or home not in (*SCIENTIFIC, *sys.stdlib_module_names) or "ctypes" in home
+    is_compiled = kind is np.ufunc or home not in _LIBRARIES or "ctypes" in home
     what = f"calls compiled code, {name}" if is_compiled else f"uses {name}, which a trace may not run"
     return f"It {what} (from {home}). Write that step with NumPy's functions, move it out, or pass jac."

@@ -24,7 +24,7 @@ _ARITHMETIC: dict[Any, Callable[[Any, Any], Any]] = {
     np.multiply: operator.mul,
     np.divide: operator.truediv,
 }
-_VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes")
+_VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes", "flatten", "item")
 
 
 class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
@@ -33,6 +33,7 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
     __array_priority__ = lo.Expression.__array_priority__
     __pandas_priority__ = lo.Expression.__pandas_priority__
     _lipopt_stand_in = True  # for which pandas' `@` steps aside
+    _content: Any
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", (None,))
@@ -50,13 +51,13 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
         raise Untraceable("A cache or a dict is looked up by x. Leave the cache out.")
 
     def __format__(self, specification: str) -> str:
-        return "<traced>"
+        return repr(self)
 
     def __repr__(self) -> str:
-        return "<traced>"
+        return f"<traced {getattr(self, 'mark', id(self))}>"  # a cache may take this for a key
 
     def _unwrapped(self) -> Any:
-        raise NotImplementedError
+        return self._content
 
 
 class Storage:
@@ -85,12 +86,10 @@ class Storage:
 
     def gather(self, addresses: np.ndarray) -> Any:
         numbers, places = np.divmod(addresses, STRIDE)
-        if not numbers.size or numbers.min() == numbers.max():
-            return (
-                formulas.take(self.pieces[numbers.flat[0]], places)
-                if numbers.size
-                else np.zeros(places.shape)
-            )
+        if not numbers.size:
+            return np.zeros(places.shape)
+        if numbers.min() == numbers.max():
+            return formulas.take(self.pieces[numbers.flat[0]], places)
         order = np.argsort(numbers, axis=None, kind="stable")
         used, starts = np.unique(numbers.ravel()[order], return_index=True)
         pieces = [self.pieces[number] for number in used]
@@ -169,22 +168,6 @@ class Array(StandIn):
         content = self._unwrapped()
         return content.dtype if isinstance(content, Step | np.ndarray) else np.dtype(float)
 
-    @property
-    def T(self) -> Any:
-        return self._view(np.transpose)
-
-    @property
-    def flat(self) -> Any:
-        return self._view(np.ravel)
-
-    @property
-    def real(self) -> Any:
-        return call(np.real, self)
-
-    @property
-    def imag(self) -> Any:
-        return call(np.imag, self)
-
     def copy(self, order: str = "C") -> Any:
         return self._view(np.copy) if self.shape else self
 
@@ -192,12 +175,6 @@ class Array(StandIn):
 
     def __deepcopy__(self, memo: Any) -> Any:
         return self.copy()
-
-    def flatten(self, order: Any = "C") -> Any:
-        return self._view(lambda addresses: addresses.flatten(order))
-
-    def item(self, *place: int) -> Any:
-        return self._view(lambda addresses: addresses.item(*place))
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
@@ -221,13 +198,17 @@ class Array(StandIn):
         """Other methods are NumPy's functions. On an object array, NumPy calls ufuncs as methods too."""
         if name in _VIEWS:
             return lambda *args, **options: self._view(operator.methodcaller(name, *args, **options))
+        if name in ("T", "flat"):
+            return self._view(np.transpose if name == "T" else np.ravel)
+        if name in ("real", "imag"):
+            return call(getattr(np, name), self)
         function = None if name.startswith("_") else getattr(np, name, None)
         if function is not None and (hasattr(np.ndarray, name) or isinstance(function, np.ufunc)):
             return partial(call, function, self)
         if not name.startswith("_") and not isinstance(self._unwrapped(), FORMULAS):
             return getattr(self._content, name)
         if name in ("tobytes", "data", "ctypes", "view"):
-            self.__float__()
+            raise Untraceable("It takes the bytes of x, for a cache or for compiled code. Leave that out.")
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
 
     def __len__(self) -> int:
@@ -238,20 +219,26 @@ class Array(StandIn):
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 
+    def _is_mask(self, key: Any) -> bool:
+        """Whether `key` is a comparison of x for each entry. No other index may depend on x."""
+        if isinstance(key, Step) and key.dtype == bool and key.shape == self.shape:
+            return True
+        if any(isinstance(part, FORMULAS) for part in (key if isinstance(key, tuple) else [key])):
+            formulas.refuse_index()
+        return False
+
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key := mapped(unwrapped, key), Step) and key.dtype == bool:
+        if self._is_mask(key := mapped(unwrapped, key)):
             return Array(Selected(self._unwrapped(), key))
-        return self._view(lambda addresses: addresses[_checked(key)])
+        return self._view(lambda addresses: addresses[key])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key := mapped(unwrapped, key), Step) and key.dtype == bool:
+        if self._is_mask(key := mapped(unwrapped, key)):
             value = unwrapped(value)
-            key, value = (
-                ...,
-                call(np.where, key, value.values if isinstance(value, Selected) else value, self),
-            )
+            value = call(np.where, key, value.values if isinstance(value, Selected) else value, self)
+            key = ...
         storage = self._stored()
-        self._addresses[_checked(key)] = storage.add(stacked(value))
+        self._addresses[key] = storage.add(stacked(value))
         storage.writes += 1
 
     def __bool__(self) -> bool:
@@ -290,9 +277,8 @@ class Array(StandIn):
         return holder
 
     def __rmul__(self, other: Any) -> Any:
-        return self.__array_ufunc__(
-            np.matmul if sparse.isspmatrix(other) else np.multiply, "__call__", other, self
-        )
+        product = np.matmul if sparse.isspmatrix(other) else np.multiply
+        return self.__array_ufunc__(product, "__call__", other, self)
 
 
 class Relay(StandIn):
@@ -301,18 +287,19 @@ class Relay(StandIn):
     def __init__(self, content: Any) -> None:
         self._content = content
 
-    def _unwrapped(self) -> Any:
-        return self._content
-
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._content, name)
         return partial(call, found) if inspect.ismethod(found) else wrapped(found)
 
 
-def _checked(key: Any) -> Any:
-    if any(isinstance(part, FORMULAS) for part in (key if isinstance(key, tuple) else [key])):
-        formulas.refuse_index()
-    return key
+class Indexed:
+    """An object such as `np.r_`, which calls `function` with what stands between its brackets."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._function(key)
 
 
 def _scrambled(*key: Any) -> complex:
@@ -353,16 +340,9 @@ def _combined(function: Any, args: Any, marks: Any, content: Any) -> Array:
 
 def _plain_scalar(item: Any) -> tuple[Any, Any]:
     """The content and the mark of a finite number or a scalar expression, and else a pair of None."""
-    if type(item) is Array:
-        if (
-            item._storage is None
-            and isinstance(content := item._content, lo.Expression)
-            and not content.shape
-        ):
-            return content, item.mark
-    elif isinstance(item, float | int) and math.isfinite(item):
-        return float(item), item
-    return None, None
+    if type(item) is Array and item._storage is None and isinstance(item._content, lo.Expression):
+        return (None, None) if item._content.shape else (item._content, item.mark)
+    return (float(item), item) if isinstance(item, float | int) and math.isfinite(item) else (None, None)
 
 
 def _arithmetic(function: Any, *args: Any) -> Any:

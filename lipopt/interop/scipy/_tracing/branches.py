@@ -12,7 +12,7 @@ import numpy as np
 from lipopt.interop.scipy._tracing import rewrite, state
 from lipopt.interop.scipy._tracing.arrays import Array, StandIn, call, mark_of, unwrapped
 from lipopt.interop.scipy._tracing.formulas import Step
-from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
+from lipopt.interop.scipy._tracing.session import Refused, Unmerged, Untraceable, session
 
 MAX_WAYS = 64  # through one region
 MARK_ROUNDING = 1e-12
@@ -67,6 +67,8 @@ def explore(region: Callable[[], Any]) -> Any:
         try:
             outcome: Any = _Outcome(region(), {})
         except BaseException as error:
+            if way.asked:
+                current.drop("a branch that raises or exits")
             if not way.asked or not _is_guard(error):
                 raise
             outcome = error
@@ -95,7 +97,6 @@ def explore(region: Callable[[], Any]) -> Any:
 
 def _joined(condition: Array, yes: Any, no: Any, watch: state.Watch) -> Any:
     if isinstance(yes, BaseException) or isinstance(no, BaseException):
-        session().drop("a branch that raises or exits")
         return no if isinstance(yes, BaseException) else yes
     readings = {
         key: _merged_place(condition, place, yes.readings.get(key, before), no.readings.get(key, before))
@@ -106,14 +107,15 @@ def _joined(condition: Array, yes: Any, no: Any, watch: state.Watch) -> Any:
 
 def _merged_place(condition: Array, place: Any, yes: Any, no: Any) -> Any:
     """A place of the user's that cannot hold both outcomes is taken for a record, such as a history."""
+    if type(yes) is dict and not isinstance(place, (dict, *_VARIABLES)):  # an object has its class's defaults
+        defaults = {name: getattr(type(place), name) for name in yes | no if hasattr(type(place), name)}
+        yes, no = defaults | yes, defaults | no
     if isinstance(place, _VARIABLES) or type(yes) is dict or (type(yes) is list and len(yes) == len(no)):
         return _merged(condition, yes, no)
     if state.is_same(yes, no):
         return yes
     kind = type(place).__name__
-    reason = (
-        _LENGTH if isinstance(yes, list) else f"An `if` on x changes a {kind}. Change it outside the `if`."
-    )
+    reason = _LENGTH if type(yes) is list else f"An `if` on x changes a {kind}. Change it outside the `if`."
     if id(place) not in session().copies:
         raise Untraceable(reason)
     session().drop(f"a change to a {kind} under an `if`")
@@ -150,9 +152,8 @@ def _merged(condition: Array, yes: Any, no: Any) -> Any:
             return call(np.where, condition, yes, no)
     elif isinstance(yes, str) and yes == no:
         return yes
-    return Refused(
-        f"An `if` on x chooses a {type(yes).__name__}. Let it choose between numbers of one shape."
-    )
+    kind = type(yes).__name__
+    return Unmerged(f"An `if` on x chooses a {kind}. Let it choose between numbers of one shape.")
 
 
 def _merged_arrays(condition: Array, yes: Array, no: Array) -> Array:
@@ -194,17 +195,12 @@ def _merged_scalars(condition: Array, yes: Any, no: Any) -> Any:
 
 
 def _chosen(condition: Array, yes: Any, no: Any) -> Any:
-    if slope := _crossing(condition, yes, no):
-        return call(np.maximum if slope > 0 else np.minimum, yes, no)
-    return call(np.where, condition, yes, no)
-
-
-def _crossing(condition: Array, yes: Any, no: Any) -> float:
-    """The k for which yes - no is k times the condition's margin, or zero. The `if` is then a max or min."""
+    """If yes - no is a multiple of the condition's margin, the `if` is a maximum or a minimum."""
     step, a, b, margin = unwrapped(condition), mark_of(yes), mark_of(no), condition.mark
-    if not isinstance(step, Step) or step.yes is not np.True_ or step.no is not np.False_:
-        return 0.0
-    if a is None or b is None or not margin.imag or any(isinstance(unwrapped(s), Step) for s in (yes, no)):
-        return 0.0
-    slope, size = (a - b).imag / margin.imag, abs(a) + abs(b)
-    return slope if math.isfinite(size) and abs(a - b - slope * margin) <= MARK_ROUNDING * size else 0.0
+    is_comparison = isinstance(step, Step) and step.yes is np.True_ and step.no is np.False_
+    has_steps = any(isinstance(unwrapped(side), Step) for side in (yes, no))
+    if is_comparison and not has_steps and a is not None and b is not None and margin.imag:
+        slope, size = (a - b).imag / margin.imag, abs(a) + abs(b)
+        if slope and math.isfinite(size) and abs(a - b - slope * margin) <= MARK_ROUNDING * size:
+            return call(np.maximum if slope > 0 else np.minimum, yes, no)
+    return call(np.where, condition, yes, no)

@@ -33,9 +33,12 @@ class Step:
     def dtype(self) -> np.dtype:
         return np.result_type(self.yes, self.no)
 
-    def choose(self, yes: Any, no: Any) -> lo.Expression:
+    def condition(self) -> Any:
         session().chooses = True
-        return lo.where(self.margin > 0 if self.strict else self.margin >= 0, *map(_finite, (yes, no)))
+        return self.margin > 0 if self.strict else self.margin >= 0
+
+    def choose(self, yes: Any, no: Any) -> lo.Expression:
+        return lo.where(self.condition(), _finite(yes), _finite(no))
 
     def truth(self) -> "Step":
         """The step that is True where this one is not zero, and False elsewhere."""
@@ -68,14 +71,13 @@ class Selected:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        raise _selection_error()
+        raise Untraceable(_SELECTION)
 
 
 FORMULAS = (lo.Expression, Step, Gapped, Selected)
-
-
-def _selection_error() -> Untraceable:
-    return Untraceable("The length of a[condition] depends on x. Use np.where(condition, a, 0).")
+_SELECTION = "The length of a[condition] depends on x. Use np.where(condition, a, 0)."
+_NAN = "The data holds NaN. Drop those entries, or skip them with np.nansum or np.nanmean."
+_NOT_FINITE = "a branch for values that are not finite"
 
 
 def refuse_index(*args: Any, **options: Any) -> NoReturn:
@@ -86,6 +88,7 @@ def _finite(item: Any) -> Any:
     """The language takes no infinite data, so the branch `return np.inf` becomes a division by zero."""
     if not isinstance(item, float) or np.isfinite(item):
         return item
+    session().has_domain = session().has_infinity = True
     return (0.0 if np.isnan(item) else np.sign(item)) / lo.Parameter(value=0.0)
 
 
@@ -108,12 +111,8 @@ def plain(item: Any) -> Any:
     """`item` as an expression or as data."""
     if isinstance(item, Step):
         return item.choose(item.yes * 1.0, item.no * 1.0)
-    if isinstance(item, Gapped):
-        raise Untraceable(
-            "The data holds NaN. Drop those entries, or skip them with np.nansum or np.nanmean."
-        )
-    if isinstance(item, Selected):
-        raise _selection_error()
+    if isinstance(item, Gapped | Selected):
+        raise Untraceable(_NAN if isinstance(item, Gapped) else _SELECTION)
     return item
 
 
@@ -201,14 +200,18 @@ def _of_selection(function: Any, args: Any, options: dict[str, Any]) -> Any:
     if _is_elementwise(function):
         return Selected(apply(function, *values, **options), chosen)
     if function not in (np.sum, np.mean):
-        raise _selection_error()
+        raise Untraceable(_SELECTION)
     total = apply(np.sum, apply(np.where, chosen, values[0], 0.0))
     return total if function is np.sum else total / apply(np.sum, chosen)
 
 
 def _compare(function: Any, a: Any, b: Any) -> Any:
     if any(isinstance(side, float) and np.isinf(side) for side in (a, b)):
+        if session().has_infinity:
+            session().drop(_NOT_FINITE)
         return function(*(np.zeros(side.shape) if isinstance(side, FORMULAS) else side for side in (a, b)))
+    if a is b and session().has_domain:  # a test for NaN
+        session().drop(_NOT_FINITE)
     margin = plain(b) - plain(a) if function in (np.less, np.less_equal) else plain(a) - plain(b)
     if function in (np.equal, np.not_equal):
         margin = abs(margin) if function is np.not_equal else -abs(margin)
@@ -238,7 +241,9 @@ def _of_steps(function: Any, args: Any) -> Any:
     return apply(function, *(arg if arg is step else plain(arg) for arg in args))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: Any, a: Any = None, b: Any = None) -> Any:
+    if a is None:
+        refuse_index()
     if isinstance(condition, FORMULAS):
         step = _truth(condition)
         if isinstance(a, FORMULAS) or isinstance(b, FORMULAS):
@@ -304,6 +309,7 @@ OF_GAPS: dict[Any, Callable[..., Any]] = {
     np.nan_to_num: lambda a, nan=0.0, **_: apply(np.where, gaps(a), nan, a),
 }
 _WITH_DOMAIN = ("log", "sqrt", "arcsin", "arccos", "arctanh", "recip", "gamma", "xlog", "inv", "entr")
+_POSITIONS = (np.argmin, np.argmax, np.argsort, np.nonzero, np.searchsorted, np.digitize)
 RULES: dict[Any, Callable[..., Any]] = {
     np.multiply: _multiply,
     np.maximum: _extreme(np.maximum, -np.inf),
@@ -314,9 +320,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     np.all: _quantified(lo.min),
     np.where: _where,
     np.count_nonzero: lambda a, axis=None: np.sum(plain(_truth(a)), axis=axis),
-    **dict.fromkeys(
-        (np.argmin, np.argmax, np.argsort, np.nonzero, np.searchsorted, np.digitize), refuse_index
-    ),
+    **dict.fromkeys(_POSITIONS, refuse_index),
 }
 
 
@@ -341,7 +345,7 @@ def apply(function: Any, *args: Any, **options: Any) -> Any:
     session().has_domain |= _has_domain(function, args)
     if function in OF_GAPS:
         if session().has_domain:
-            session().drop("a branch for values that are not finite")
+            session().drop(_NOT_FINITE)
         return OF_GAPS[function](*args, **options)
     if function in SKIPPING_GAPS:
         return _skipping_gaps(SKIPPING_GAPS[function], *args, **options)

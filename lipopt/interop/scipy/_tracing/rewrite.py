@@ -15,19 +15,15 @@ import __future__
 
 import ast
 import copy
-import dis
 import linecache
-from collections import Counter
+import sys
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FunctionType
-from typing import Any, NamedTuple
+from typing import Any
 
-HOOKS = [
-    f"_lipopt_{name}"
-    for name in ("callee", "explore", "index", "touch", "advance", "assigns", "record", "caught")
-]
-CALLEE, EXPLORE, INDEX, TOUCH, ADVANCE, ASSIGNS, RECORD, CAUGHT = HOOKS
+_HOOKS = ("callee", "explore", "index", "touch", "advance", "assigns", "record", "caught")
+CALLEE, EXPLORE, INDEX, TOUCH, ADVANCE, ASSIGNS, RECORD, CAUGHT = HOOKS = [f"_lipopt_{h}" for h in _HOOKS]
 REGION = "_lipopt_region"
 # The arguments of a statement that calls one of these are entries of a log or a history.
 _RECORDING = ("print", "append", "write", "writerow", "debug", "info", "warning", "error", "log", "warn")
@@ -36,13 +32,7 @@ _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 # Code that holds one of these cannot move into a function of its own.
 _TIED: tuple[type, ...] = (ast.Return, ast.Yield, ast.YieldFrom, ast.Await, ast.Global, ast.Nonlocal)
-_TIED += (
-    ast.Import,
-    ast.ImportFrom,
-    ast.FunctionDef,
-    ast.ClassDef,
-    ast.Match,
-)  # which bind names in their own ways
+_TIED += (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.ClassDef, ast.Match)
 
 
 def _walk(node: ast.AST, closed: tuple[type, ...]) -> Iterator[ast.AST]:
@@ -87,9 +77,8 @@ def _hooked(hook: str, *args: Any) -> ast.expr:
 
 
 def _deferred(hook: str, body: ast.expr) -> ast.expr:
-    return _hooked(
-        hook, ast.copy_location(ast.Lambda(ast.arguments([], [], None, [], [], None, []), body), body)
-    )
+    function = ast.Lambda(ast.arguments([], [], None, [], [], None, []), body)
+    return _hooked(hook, ast.copy_location(function, body))
 
 
 def _advanced(node: ast.expr) -> ast.expr:
@@ -121,14 +110,12 @@ class _Regions(ast.NodeTransformer):
     def visit_For(self, node: ast.For) -> Any:
         node.iter = _advanced(node.iter)
         body = ast.copy_location(ast.If(ast.Constant(True), node.body, []), node)
-        if _leaves_loop(body) == {ast.Continue} and self._can_move(body):
-            node.target, node.iter, node.body = (
-                self.visit(node.target),
-                self.visit(node.iter),
-                self._region(body),
-            )
-            return node
-        return self.generic_visit(node)
+        if _leaves_loop(body) != {ast.Continue} or not self._can_move(body):
+            return self.generic_visit(node)
+        node.body = []
+        self.generic_visit(node)
+        node.body = self._region(body)
+        return node
 
     def visit_IfExp(self, node: ast.IfExp) -> Any:
         if not self._can_move(node) or _assigned(node):
@@ -162,9 +149,14 @@ class _Regions(ast.NodeTransformer):
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
         """The target is read once more, since `+=` changes a list or an array in place."""
-        has_calls = any(isinstance(each, ast.Call | ast.NamedExpr) for each in ast.walk(node.target))
-        before = [] if has_calls else _parsed(f"{TOUCH}({ast.unparse(node.target)})", node)
-        return [*map(self.visit, before), self.generic_visit(node)]
+        steps: list[Any] = []
+        for part in ("value", "slice"):
+            if hasattr(node.target, part):
+                steps += _parsed(f"_lipopt_{part} = None", node)
+                steps[-1].value = getattr(node.target, part)
+                setattr(node.target, part, ast.copy_location(ast.Name(f"_lipopt_{part}", ast.Load()), node))
+        steps += _parsed(f"{TOUCH}({ast.unparse(node.target)})", node)
+        return [*map(self.visit, steps), self.generic_visit(node)]
 
     def visit_Attribute(self, node: ast.Attribute | ast.Subscript) -> Any:
         self.generic_visit(node)
@@ -203,6 +195,7 @@ class _Regions(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         is_text = isinstance(node.left, ast.Constant) and isinstance(node.left.value, str)
+        is_text |= isinstance(node.op, ast.Mod) and isinstance(node.right, ast.Tuple)
         return self._recorded(self.generic_visit(node)) if is_text else self.generic_visit(node)
 
 
@@ -225,12 +218,9 @@ def _compiled(node: Any, like: CodeType) -> CodeType:
     scopes = like.co_qualname.split(".")
     classes = [name for name, inner in zip(scopes, scopes[1:]) if name.isidentifier() and inner != "<locals>"]
     # Private names are spelt with the class's, less its leading underscores.
-    (outer,) = _parsed(
-        f"def outer({', '.join(like.co_freevars)}):\n class ___{''.join(classes[-1:])}: pass", node
-    )
-    outer.body[0].body = [
-        node if isinstance(node, ast.FunctionDef) else ast.copy_location(ast.Expr(node), node)
-    ]
+    frame = f"def outer({', '.join(like.co_freevars)}):\n class ___{''.join(classes[-1:])}: pass"
+    (outer,) = _parsed(frame, node)
+    outer.body[0].body = [node if isinstance(node, ast.FunctionDef) else ast.Expr(node)]
     flags = like.co_flags & __future__.annotations.compiler_flag
     code = compile(ast.fix_missing_locations(ast.Module([outer], [])), like.co_filename, "exec", flags, True)
     while code.co_name != like.co_name or code.co_qualname.count(".") < 3:
@@ -256,32 +246,10 @@ def _rewritten(code: CodeType, filename: str, source: str) -> CodeType:
 def rewritten(function: FunctionType) -> CodeType:
     """New code for `function`, or its own if its source cannot be found."""
     code = function.__code__
+    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    if code.co_filename == "<string>" and sys.argv[:1] == ["-c"]:
+        source = sys.orig_argv[-len(sys.argv) :][0]
     try:
-        source = "".join(linecache.getlines(code.co_filename, function.__globals__))
         return _rewritten(code, code.co_filename, source)
     except SyntaxError:
         return code
-
-
-class Survey(NamedTuple):
-    """What can be told of code without its source."""
-
-    names: set[str]  # of globals and attributes
-    writes: bool  # whether it assigns to more than its local variables
-    catches: bool  # whether it may catch an exception
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        yield from _instructions(constant) if isinstance(constant, CodeType) else ()
-
-
-@lru_cache(maxsize=256)
-def survey(code: CodeType) -> Survey:
-    steps = list(_instructions(code))
-    counts = Counter(step.opname for step in steps)
-    stores = ("STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "STORE_GLOBAL", "STORE_DEREF", "DELETE_SUBSCR")
-    names = {step.argval for step in steps if step.opcode in dis.hasname}
-    catches = counts["PUSH_EXC_INFO"] > counts["WITH_EXCEPT_START"] or "suppress" in names
-    return Survey(names, any(counts[name] for name in stores), catches)

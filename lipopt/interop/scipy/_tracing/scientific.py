@@ -107,6 +107,7 @@ def _normal(name: str, x: Any, loc: Any = 0, scale: Any = 1) -> Any:
     return logarithm if name == "logpdf" else np.exp(logarithm)
 
 
+_LINEAR_ALGEBRA = ("norm", "solve", "inv", "eigvalsh", "svdvals")
 _FUNCTIONS: dict[str, Rule] = {
     "cdist": _cdist,
     "pdist": _pdist,
@@ -120,10 +121,7 @@ _FUNCTIONS: dict[str, Rule] = {
     "lfilter": _filtered,
     "trapezoid": partial(call, np.trapezoid),
     **{metric: partial(between, metric) for metric in _METRICS},
-    **{
-        name: partial(call, getattr(np.linalg, name))
-        for name in ("norm", "solve", "inv", "eigvalsh", "svdvals")
-    },
+    **{name: partial(call, getattr(np.linalg, name)) for name in _LINEAR_ALGEBRA},
 }
 _SPLINES = ("CubicSpline", "CubicHermiteSpline", "PchipInterpolator", "Akima1DInterpolator")
 

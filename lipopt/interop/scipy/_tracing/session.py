@@ -34,6 +34,14 @@ class Refused:
         return False
 
 
+class Unmerged(Refused):
+    """What an `if` on x has chosen, if that is no number. Its text serves a log, and nothing else."""
+
+    def __str__(self) -> str:
+        session().drop("a text that an `if` chooses")
+        return "<traced>"
+
+
 _USES = "call bool len iter next contains getitem setitem delitem setattr delattr enter exit float index "
 _USES += "array array_ufunc abs neg invert round eq ne lt le gt ge"
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or"
@@ -45,22 +53,22 @@ for _use in (*_USES.split(), *(side + name for name in _OPERATORS.split() for si
 class Session:
     deadline: float
     call_labelled: Callable[..., Any]  # applies a function when an argument is from pandas
-    writable: set[int]  # the ids of the user's arrays that are copied, since the function writes to them
+    writable: dict[int, Any]  # by id, the user's arrays and tables to which the function is known to write
     is_exact: bool  # whether a jump must have the right value even on its boundary
     decide: Callable[[Any], bool] | None = None  # answers `if` for the innermost region being explored
     precision: float = float(np.finfo(float).eps)  # that of the coarsest numbers in the real computation
     chooses: bool = False  # whether the formula chooses between branches that may not meet
     operations: int = 0
     dropped: str | None = None  # a branch that the formula leaves out
-    is_blind: bool = False  # whether code without source may have written something
+    has_forked: bool = False  # whether an `if` has depended on x
+    unseen: str | None = None  # what the formula leaves out in that case
     has_domain: bool = False  # whether some step so far is not finite everywhere
-    has_forked: bool = False
+    has_infinity: bool = False  # whether some branch so far gives infinity or NaN
     watches: list[Any] = field(default_factory=list)  # one for each region that is running
     generators: dict[Any, Any] = field(default_factory=dict)  # of random numbers, seeded in the trace
     # By the id of something of the user's:
     twins: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # itself, and its substitute
     namespaces: dict[int, Any] = field(default_factory=dict)
-    arrays: dict[int, np.ndarray] = field(default_factory=dict)  # a view that cannot be written
     # By the id of a copy:
     copies: dict[int, Any] = field(default_factory=dict)  # its original
     unfilled: dict[int, Any] = field(default_factory=dict)  # likewise, until it takes its attributes
@@ -83,6 +91,4 @@ class Session:
 
 
 SESSION: ContextVar[Session] = ContextVar("session")
-
-
 session = SESSION.get

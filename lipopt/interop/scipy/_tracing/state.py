@@ -3,6 +3,7 @@
 A place is a variable, a container, an array, or an object with attributes.
 """
 
+import enum
 import gc
 import operator
 from collections import deque
@@ -128,18 +129,15 @@ def touch(item: Any) -> Any:
     if is_constant or (isinstance(item, Array) and not item.has_entries):
         return item
     current, place = session(), _whole(item)
-    if isinstance(item, np.ndarray):
-        shared = {key for key, array in current.arrays.items() if np.may_share_memory(array, item)}
-        if shared:
-            current.writable |= shared
-            raise Untraceable("It writes to an array that was made elsewhere. Make the array inside it.")
-    if type(item).__name__.endswith("Indexer") and hasattr(item, "obj"):  # such as `frame.loc`
-        place = item.obj
-        if id(place) in current.copies and id(original := current.copies[id(place)]) not in current.writable:
-            current.writable.add(id(original))
-            raise Untraceable("It writes to a table that was made elsewhere.")
-    if isinstance(item, type) and allowed.is_library(item):
-        raise Untraceable(f"It changes the class {item.__name__}. Do that outside it.")
+    is_indexer = type(item).__name__.endswith("Indexer") and hasattr(item, "obj")  # such as `frame.loc`
+    place = item.obj if is_indexer else place
+    original = current.copies.get(id(place))
+    is_locked = is_indexer or (isinstance(place, np.ndarray) and not place.flags.writeable)
+    if is_locked and original is not None and id(original) not in current.writable:
+        current.writable[id(original)] = original
+        raise Untraceable("The trace begins again, with a copy of this data that can hold formulas.")
+    if isinstance(item, enum.Enum | enum.EnumType) or (isinstance(item, type) and allowed.is_library(item)):
+        raise Untraceable(f"It changes {item!r}. Do that outside it.")
     for watch in current.watches:
         watch.note(place)
     if id(place) in current.copies and id(place) not in current.written:

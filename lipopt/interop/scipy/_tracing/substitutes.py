@@ -1,28 +1,20 @@
 """Versions that take stand-ins, of the library functions that NumPy's dispatch does not reach."""
 
 import math
-import random
+import operator
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from types import FunctionType
+from types import FunctionType, MethodDescriptorType
 from typing import Any
 
 import numpy as np
+from scipy import special as special_functions
 
 import lipopt as lo
-from lipopt.interop.scipy._tracing import allowed, scientific, state, tables
-from lipopt.interop.scipy._tracing.arrays import (
-    Array,
-    StandIn,
-    call,
-    fillable,
-    holds_stand_in,
-    is_labelled,
-    stacked,
-    unwrapped,
-)
-from lipopt.interop.scipy._tracing.formulas import Step, mapped
+from lipopt.interop.scipy._tracing import allowed, arrays, scientific, state, tables
+from lipopt.interop.scipy._tracing.arrays import Array, StandIn, call, holds_stand_in, stacked, unwrapped
+from lipopt.interop.scipy._tracing.formulas import Step, mapped, plain
 from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
 
 Rule = Callable[..., Any]
@@ -69,15 +61,17 @@ def _sorted(items: Iterable[Any], *, key: Any = None, reverse: bool = False) -> 
     return sorted(items, key=key, reverse=reverse)
 
 
-def _real_kind(item: Any) -> Any:
-    """What a real call would have in place of a stand-in."""
+def real_kind(item: Any) -> Any:
+    """Something of the type that a real call would have in place of `item`."""
+    if isinstance(item, Refused):
+        item._refuse()
     if isinstance(item, tables.Table):
         return item._labels
     return (np.zeros(0) if item.shape else np.float64(0)) if isinstance(item, Array) else item
 
 
 def _original(item: Any) -> Any:
-    return item._function if isinstance(item, Library) else item
+    return item._function if isinstance(item, Library) else _ORIGINALS.get(id(item), item)
 
 
 class Skipped:
@@ -95,21 +89,16 @@ class Skipped:
     __exit__ = __bool__
 
 
-class _Joiner:
-    """`np.r_` or `np.c_`."""
-
-    def __init__(self, original: Any) -> None:
-        self._original, self._join = original, np.hstack if original is np.r_ else np.column_stack
-
-    def __getitem__(self, key: Any) -> Any:
-        if not holds_stand_in(key):
-            return self._original[key]
-        return call(self._join, list(map(stacked, key if isinstance(key, tuple) else [key])))
+def _joined(original: Any, join: Rule, key: Any) -> Any:
+    """`np.r_[key]` or `np.c_[key]`."""
+    if not holds_stand_in(key):
+        return original[key]
+    return call(join, list(map(stacked, key if isinstance(key, tuple) else [key])))
 
 
 def _seeded(make: Rule, *seed: Any, **named: Any) -> Any:
     """A generator that the trace seeds is its own. Without a seed there is no formula."""
-    if all(each is None for each in (*seed, *named.values())):
+    if all(each is None or isinstance(each, Refused) for each in (*seed, *named.values())):
         raise Untraceable(allowed.DRAWS)
     return make(*seed, **named)
 
@@ -145,7 +134,7 @@ class Cast(type):
         return cast.item() if cls.original in (float, int) else cast
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, cls.original)
+        return isinstance(real_kind(instance), cls.original)
 
     def __getattr__(cls, name: str) -> Any:
         return getattr(cls.original, name)
@@ -164,11 +153,8 @@ def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return result
 
 
-def _like(make: Rule) -> Rule:
-    def rule(a: Any, *args: Any, **options: Any) -> Any:
-        return fillable(make(np.zeros(np.shape(unwrapped(stacked(a)))), *args, **options))
-
-    return rule
+def _like(make: Rule, a: Any, *args: Any, **options: Any) -> Any:
+    return arrays.fillable(make(np.zeros(np.shape(unwrapped(stacked(a)))), *args, **options))
 
 
 def _fill_diagonal(a: Array, value: Any) -> None:
@@ -184,11 +170,17 @@ def _vectorize(function: Rule, **options: Any) -> Rule:
     return each
 
 
-def _piecewise(x: Any, conditions: Any, functions: Any) -> Any:
-    sides = [function(x) if callable(function) else function for function in functions]
-    return _select(
-        conditions[::-1], sides[: len(conditions)][::-1], sides[-1] if sides[len(conditions) :] else 0
-    )
+def _piecewise(x: Any, conditions: Any, pieces: Any, *args: Any, **options: Any) -> Any:
+    def content(item: Any) -> Any:
+        return plain(unwrapped(stacked(item)))
+
+    def on_expressions(piece: Any) -> Any:
+        return lambda entries: content(piece(Array(entries), *args, **options))
+
+    conditions = mapped(unwrapped, conditions)
+    conditions = mapped(lambda each: each.truth().condition() if isinstance(each, Step) else each, conditions)
+    pieces = [on_expressions(piece) if callable(piece) else content(piece) for piece in pieces]
+    return Array(np.piecewise(lo.as_expression(content(x)), conditions, pieces))
 
 
 def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
@@ -197,14 +189,27 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 
 def _pandas_object(kind: type, data: Any, *args: Any, **options: Any) -> Any:
     if isinstance(data, dict):
-        labels = kind(
-            {key: np.zeros(np.shape(unwrapped(item))) for key, item in data.items()}, *args, **options
-        )
-        return tables.labelled(unwrapped(stacked(list(data.values())).T), labels)
-    labels = kind(np.zeros(np.shape(content := unwrapped(stacked(data)))), *args, **options)
-    return tables.labelled(content, labels)
+        blank: Any = {key: np.zeros(np.shape(unwrapped(item))) for key, item in data.items()}
+        content = unwrapped(stacked(list(data.values())).T)
+    else:
+        blank = np.zeros(np.shape(content := unwrapped(stacked(data))))
+    return tables.labelled(content, kind(blank, *args, **options))
 
 
+def _type(item: Any) -> Any:
+    """For a library's class, what the trace finds under its name."""
+    kind = type(real_kind(item))
+    is_replaced = kind in _CASTS or (allowed.is_data(kind) and not allowed.is_fixed(kind))
+    return session().twins.setdefault(id(kind), (kind, library(kind)))[1] if is_replaced else kind
+
+
+def _method_caller(name: str, /, *args: Any, **options: Any) -> Rule:
+    return lambda owner: _vetted(getattr(owner, name))(*args, **options)
+
+
+_GENERATORS: tuple[Any, ...] = (*allowed.GENERATORS, np.random.default_rng, np.random.SeedSequence)
+_GENERATORS += (np.random.PCG64, np.random.PCG64DXSM, np.random.MT19937, np.random.Philox, np.random.SFC64)
+_CASTS = (float, int, np.float64, np.float32, np.float16)
 # These are called whatever their arguments are.
 ALWAYS: dict[Any, Any] = {
     max: _extreme(max, np.maximum, lo.maximum),
@@ -214,25 +219,25 @@ ALWAYS: dict[Any, Any] = {
     all: _quantifier(all),
     sorted: _sorted,
     sys.exit: sys.exit,  # which only raises, as a guard does
-    np.r_: _Joiner(np.r_),
-    np.c_: _Joiner(np.c_),
+    np.r_: arrays.Indexed(partial(_joined, np.r_, np.hstack)),
+    np.c_: arrays.Indexed(partial(_joined, np.c_, np.column_stack)),
     **{each: each for each in (np.s_, np.mgrid, np.ogrid)},
-    **{
-        make: partial(_seeded, make) for make in (np.random.default_rng, np.random.RandomState, random.Random)
-    },
-    isinstance: lambda item, kinds: isinstance(_real_kind(item), mapped(_original, kinds)),
+    **{make: partial(_seeded, make) for make in _GENERATORS},
+    isinstance: lambda item, kinds: isinstance(real_kind(item), mapped(_original, kinds)),
+    hasattr: lambda item, name: hasattr(real_kind(item), name),
+    type: _type,
+    operator.methodcaller: _method_caller,
+    operator.attrgetter: lambda *names: library(operator.attrgetter(*names)),
     math.fsum: _sum,
     math.prod: lambda items, start=1: math.prod(items, start=start),
-    np.isscalar: lambda item: np.isscalar(_real_kind(item)),
-    np.empty: lambda *args, **options: fillable(np.zeros(*args, **options)),
+    np.isscalar: lambda item: np.isscalar(real_kind(item)),
+    np.empty: lambda *args, **options: arrays.fillable(np.zeros(*args, **options)),
     np.fromiter: lambda items, dtype, count=-1: library(np.array)(list(items), dtype),
     np.vectorize: _vectorize,
-    **{
-        kind: Cast(kind.__name__, (), {"original": kind, "dtype": np.dtype(kind)})
-        for kind in (float, int, np.float64, np.float32, np.float16)
-    },
+    **{kind: Cast(kind.__name__, (), {"original": kind, "dtype": np.dtype(kind)}) for kind in _CASTS},
 }
 _ALWAYS_BY_ID = {id(function): rule for function, rule in ALWAYS.items()}  # not every callable has a hash
+_ORIGINALS = {id(rule): function for function, rule in ALWAYS.items()}
 # These are called when an argument holds a stand-in.
 RULES: dict[Any, Rule] = {
     **dict.fromkeys((np.asarray, np.asanyarray, np.ascontiguousarray, np.asarray_chkfinite), _asarray),
@@ -242,9 +247,9 @@ RULES: dict[Any, Rule] = {
     np.astype: lambda a, dtype, **options: a.astype(dtype),
     np.full: _full,
     np.full_like: lambda a, fill_value, dtype=None: _full(np.shape(unwrapped(a)), fill_value),
-    np.zeros_like: _like(np.zeros_like),
-    np.empty_like: _like(np.zeros_like),
-    np.ones_like: _like(np.ones_like),
+    **dict.fromkeys((np.zeros_like, np.empty_like), partial(_like, np.zeros_like)),
+    np.ones_like: partial(_like, np.ones_like),
+    np.copyto: lambda target, source: target.fill(source),
     np.fill_diagonal: _fill_diagonal,
     np.piecewise: _piecewise,
     np.select: _select,
@@ -252,6 +257,7 @@ RULES: dict[Any, Rule] = {
     math.hypot: lambda *sides: np.linalg.norm(stacked(sides)),
     math.dist: partial(scientific.between, "euclidean"),
     math.pow: np.power,
+    math.lgamma: special_functions.gammaln,
 }
 # These make an array that the user may go on to fill.
 MAKERS: tuple[Any, ...] = (np.zeros, np.ones, np.full, np.array, np.copy, np.eye, np.identity, np.tile)
@@ -261,6 +267,8 @@ JOINERS = (np.concatenate, np.stack, np.hstack, np.vstack, np.dstack, np.column_
 
 
 def _of_numpy(function: Rule, *args: Any, **options: Any) -> Any:
+    if session().has_domain and function.__name__.startswith(("nan", "fmax", "fmin")):
+        session().drop("the points at which a NaN is passed over")
     if function in JOINERS or function is np.linalg.multi_dot:
         return call(function, list(map(stacked, args[0])), *args[1:], **options)
     return call(function, *map(stacked, args), **options)
@@ -273,28 +281,23 @@ def rule_for(function: Any) -> Rule | None:
     package = module.partition(".")[0]
     if isinstance(owner, np.ndarray):
         return lambda *args, **options: getattr(Array(unwrapped(owner)), name)(*args, **options)
-    if is_labelled(owner) and name != "assign":
+    if arrays.is_labelled(owner) and name != "assign":
         return lambda *args, **options: getattr(tables.as_table(owner), name)(*args, **options)
     if package == "pandas" and name in ("Series", "DataFrame"):
         return partial(_pandas_object, function)
     if package == "math":
-        return RULES.get(function) or getattr(np, name, None) or _special(name)
+        return RULES.get(function) or getattr(np, name, None) or getattr(special_functions, name, None)
     if package == "numpy" or isinstance(function, np.ufunc) or isinstance(owner, np.ufunc):
         is_object = isinstance(function, type) or allowed.is_data(type(function))
         return None if is_object else RULES.get(function, partial(_of_numpy, function))
     return scientific.rule_for(function)
 
 
-def _special(name: str) -> Rule | None:
-    from scipy import special
-
-    return getattr(special, {"lgamma": "gammaln"}.get(name, name), None)
-
-
-def _as_argument(item: Any) -> Any:
-    """A method that is handed to a library is held to the list too."""
+def _vetted(item: Any) -> Any:
+    """A library's method that is handed on, and not called in sight, is held to the list too."""
     owner = allowed.owner_of(item)
-    return library(item) if owner is not None and allowed.is_library(type(owner)) else item
+    is_method = type(item) is MethodDescriptorType or (owner is not None and allowed.is_library(type(owner)))
+    return library(item) if is_method else item
 
 
 class Library:
@@ -309,17 +312,16 @@ class Library:
         function, owner = self._function, self._owner
         for target in allowed.written(function, args, options):
             state.touch(target)
-        args, options = tuple(map(_as_argument, args)), {k: _as_argument(v) for k, v in options.items()}
-        given = [
-            list(arg.values()) if type(arg) is dict else arg for arg in (owner, *args, *options.values())
-        ]
+        args, options = tuple(map(_vetted, args)), {k: _vetted(v) for k, v in options.items()}
+        given = [owner, *args, *options.values()]
+        given += [entry for each in given if type(each) is dict for entry in each.values()]
         if self._rule is not None and holds_stand_in(given):
             return self._rule(*args, **options)
         result = function(*args, **options)
         if self._is_maker:
             session().meet(result.dtype)
-            return fillable(result)
-        return result
+            return arrays.fillable(result)
+        return _vetted(result)
 
     def __getattr__(self, name: str) -> Any:
         found = getattr(self._function, name)
@@ -338,13 +340,17 @@ def special(item: Any) -> Any:
     kind = type(allowed.owner_of(item))
     if item is np.random.seed or (kind in allowed.GENERATORS and item.__self__ in allowed.SHARED_GENERATORS):
         return partial(_shared_draw, np.random.RandomState if item is np.random.seed else kind, item.__name__)
-    if type(item) is FunctionType and allowed.package(item) == "sklearn" and scientific.rule_for(item):
-        return Library(item, scientific.rule_for(item))
-    if type(item) is FunctionType and allowed.package(item) == "_pytest":  # it words a failed `assert`
+    package = allowed.package(item) if issubclass(type(item), FunctionType | type) else None
+    if package == "sklearn" and (rule := scientific.rule_for(item)):
+        return Library(item, rule)
+    if package == "_pytest" and type(item) is FunctionType:  # it words a failed `assert`
         return lambda *args: ""
-    if issubclass(type(item), type) and allowed.package(item) == "tqdm":  # a progress bar around a loop
+    if package == "tqdm" and item.__name__ == "trange":
+        return lambda *args, **options: range(*args)
+    if package == "tqdm":  # a progress bar around a loop
         return lambda iterable=None, *args, **options: Skipped() if iterable is None else iterable
-    return _ALWAYS_BY_ID.get(id(item))
+    is_exit = type(item).__name__ == "Quitter"  # Python's `exit` and `quit`
+    return sys.exit if is_exit else _ALWAYS_BY_ID.get(id(item))
 
 
 def library(function: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lipopt.interop.scipy._tracing import arrays, formulas
-from lipopt.interop.scipy._tracing.arrays import Array, StandIn, is_labelled, unwrapped, wrapped
+from lipopt.interop.scipy._tracing.arrays import Array, Indexed, StandIn, is_labelled, unwrapped, wrapped
 from lipopt.interop.scipy._tracing.session import Untraceable
 
 MOVING = (
@@ -44,12 +44,16 @@ def _axis(axis: Any) -> int | None:
     return {"index": 0, "columns": 1}.get(axis, axis)
 
 
-class _Indexer:
-    def __init__(self, table: "Table", name: str) -> None:
-        self._table, self._name = table, name
+class _Parts:
+    """Groups or windows, on which the method `name` is `reduce(name, ...)`."""
 
-    def __getitem__(self, key: Any) -> Any:
-        return self._table.moved(lambda places: getattr(places, self._name)[key])
+    def __init__(self, reduce: Callable[..., Any]) -> None:
+        self._reduce = reduce
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name not in REDUCING:
+            raise _no_method(f"{name} of groups or windows")
+        return partial(self._reduce, name)
 
 
 class Table(StandIn):
@@ -58,9 +62,6 @@ class Table(StandIn):
     def __init__(self, content: Any, labels: Any) -> None:
         self._content, self._labels = content, labels
         self.shape, self.ndim, self.size, self.index = labels.shape, labels.ndim, labels.size, labels.index
-
-    def _unwrapped(self) -> Any:
-        return self._content
 
     def places(self) -> Any:
         """The flat position of each entry, and NaN for a gap."""
@@ -82,17 +83,10 @@ class Table(StandIn):
     def values(self) -> Array:
         return Array(self._content)
 
-    @property
-    def iloc(self) -> _Indexer:
-        return _Indexer(self, "iloc")
+    def _indexer(self, name: str) -> Indexed:
+        return Indexed(lambda key: self.moved(lambda places: getattr(places, name)[key]))
 
-    @property
-    def loc(self) -> _Indexer:
-        return _Indexer(self, "loc")
-
-    @property
-    def T(self) -> Any:
-        return self.moved(operator.attrgetter("T"))
+    loc, iloc = property(partial(_indexer, name="loc")), property(partial(_indexer, name="iloc"))
 
     def to_numpy(self, *args: Any, **options: Any) -> Array:
         return self.values
@@ -126,17 +120,28 @@ class Table(StandIn):
 
     map = apply
 
-    def groupby(self, *args: Any, **options: Any) -> "_Groups":
-        return _Groups(self, self.places().groupby(*args, **options))
-
-    def resample(self, *args: Any, **options: Any) -> "_Groups":
-        return _Groups(self, self.places().resample(*args, **options))
-
     def pipe(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         return function(self, *args, **options)
 
-    def rolling(self, window: int) -> "_Windows":
-        return _Windows(self, window)
+    def rolling(self, window: int) -> _Parts:
+        def reduce(name: str, *args: Any) -> Any:
+            places = self.places()
+            windows = self.at_places([places.shift(lag) for lag in range(window)])
+            options = {"ddof": 1} if name in ("std", "var") else {}
+            return labelled(formulas.apply(getattr(np, name), windows, *args, axis=0, **options), places)
+
+        return _Parts(reduce)
+
+    def _grouped(self, method: str, *args: Any, **options: Any) -> _Parts:
+        if self.ndim > 1:
+            raise _no_method(f"DataFrame.{method}")
+        groups = getattr(self.places(), method)(*args, **options)
+
+        def reduce(name: str, *args: Any) -> Any:
+            results = [Table(self.at_places(places), places)._reduced(name, *args) for _, places in groups]
+            return labelled(unwrapped(arrays.stacked(results)), groups.size())
+
+        return _Parts(reduce)
 
     def _reduced(self, name: str, *args: Any, axis: Any = 0, **options: Any) -> Any:
         if name != "quantile" and args:
@@ -161,6 +166,10 @@ class Table(StandIn):
     def __getattr__(self, name: str) -> Any:
         if name in MOVING:
             return lambda *args, **options: self.moved(operator.methodcaller(name, *args, **options))
+        if name == "T":
+            return self.transpose()
+        if name in ("groupby", "resample"):
+            return partial(self._grouped, name)
         if name in REDUCING:
             return partial(self._reduced, name)
         if name in RUNNING:
@@ -193,39 +202,6 @@ class Table(StandIn):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self.values.__array__(dtype)
-
-
-class _Groups:
-    def __init__(self, table: Table, groups: Any) -> None:
-        self._table, self._groups = table, groups
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name not in REDUCING or self._table.ndim > 1:
-            raise _no_method(f"groupby().{name}")
-
-        def reduced(*args: Any) -> Any:
-            parts = [Table(self._table.at_places(places), places) for _, places in self._groups]
-            results = arrays.stacked([part._reduced(name, *args) for part in parts])
-            return labelled(unwrapped(results), self._groups.size())
-
-        return reduced
-
-
-class _Windows:
-    def __init__(self, table: Table, length: int) -> None:
-        self._table, self._length = table, length
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name not in REDUCING:
-            raise _no_method(f"rolling().{name}")
-
-        def reduced(*args: Any) -> Any:
-            places = self._table.places()
-            windows = self._table.at_places([places.shift(lag) for lag in range(self._length)])
-            options = {"ddof": 1} if name in ("std", "var") else {}
-            return labelled(formulas.apply(getattr(np, name), windows, *args, axis=0, **options), places)
-
-        return reduced
 
 
 def _no_method(name: str) -> Untraceable:

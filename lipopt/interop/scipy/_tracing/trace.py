@@ -56,7 +56,7 @@ class Trace:
     def __init__(
         self, fun: Callable[..., Any], x: lo.Variable, args: Any, deadline: float, exact: bool = False
     ) -> None:
-        writable: set[int] = set()
+        writable: dict[int, Any] = {}
         while True:
             session, count = Session(deadline, tables.call, writable, exact), len(writable)
             token = SESSION.set(session)
@@ -64,18 +64,15 @@ class Trace:
                 with np.errstate(all="ignore"):
                     self.expression = _formula(fun, x, args)
                     changes = [state.is_same(first, state.read(at)) for at, first in session.written.values()]
-            except (
-                Exception,
-                SystemExit,
-            ) as error:  # it has run on real numbers, so the stand-in is at fault
+            except (Exception, SystemExit) as error:  # it has run on real numbers, so the trace is at fault
                 if len(writable) == count:
                     raise _explained(error) from None
             finally:
                 SESSION.reset(token)
             if len(writable) == count:
                 break
-        if session.is_blind and session.has_forked:
-            session.drop("what its code writes under an `if`, for want of its source")
+        if session.unseen and session.has_forked:
+            session.drop(session.unseen)
         self.dropped, self.keeps_records = session.dropped, not all(changes)
         self._x, self.chooses, self._precision = x, session.chooses, session.precision
         self._typical = np.zeros(1)
@@ -107,11 +104,7 @@ class Trace:
         with np.errstate(all="ignore"):
             wrong = np.where(np.isfinite(theirs), ~(np.abs(ours - theirs) <= allowed), np.isfinite(ours))
         wrong[1:] &= np.isfinite(ours[1:]) & np.isfinite(theirs[1:])
-        for first in np.flatnonzero(wrong)[:1]:
-            values = (
-                f"Its trace gives {ours.flat[first]:.12g} where a real call gives {theirs.flat[first]:.12g}."
-            )
-            cause = (
-                f"The trace leaves out {self.dropped}." if self.dropped else "If it keeps state, reset that."
-            )
-            raise Untraceable(f"{values} {cause}")
+        if wrong.any():
+            found = f"Its trace gives {ours[wrong][0]:.12g} where a real call gives {theirs[wrong][0]:.12g}."
+            cause = f"It leaves out {self.dropped}." if self.dropped else "If it keeps state, reset that."
+            raise Untraceable(f"{found} {cause}")

@@ -11,52 +11,31 @@ import enum
 import functools
 import importlib.util
 import itertools
+import operator
+import os
 import sys
+import types
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from types import (
-    CellType,
-    FunctionType,
-    GetSetDescriptorType,
-    MappingProxyType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-    SimpleNamespace,
-    WrapperDescriptorType,
-)
+from functools import partial
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import lipopt as lo
-from lipopt.interop.scipy._tracing import allowed, branches, rewrite, state, substitutes
+from lipopt.interop.scipy._tracing import allowed, branches, bytecode, rewrite, state, substitutes
 from lipopt.interop.scipy._tracing.arrays import Array, StandIn, fillable, is_labelled, unwrapped
 from lipopt.interop.scipy._tracing.session import Refused, Untraceable, session
 
 _CONTAINERS = (tuple, frozenset, list, deque, set, dict, OrderedDict, defaultdict, Counter, SimpleNamespace)
-_READ_AS: dict[type, Any] = {MappingProxyType: dict, array.array: list}
+_READ_AS: dict[type, Any] = {types.MappingProxyType: dict, type(os.environ): dict, array.array: list}
 _READ_AS |= {type(view({})): list for view in (dict.keys, dict.values, dict.items)}
-_IMMUTABLE_TYPE = 1 << 8  # the flag of a class whose attributes cannot be set
 # A twin class has no slots and no finaliser, and its making runs no code.
 _LEFT_OUT = {"__slots__", "__del__", "__init_subclass__", "__getattribute__", "__abstractmethods__"}
-_LEFT_OUT |= {"__annotations__", "__doc__", "__module__", "__class__", "__dict__"}
-
-
-@dataclass(frozen=True)
-class Adapter:
-    """`after(fun(before(x), *args))`, in a form that a trace can look into."""
-
-    fun: Callable[..., Any]
-    before: Callable[[Any], Any] | None = None
-    after: Callable[[Any], Any] | None = None
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        result = self.fun(x if self.before is None else self.before(x), *args)
-        return result if self.after is None else self.after(result)
+_LEFT_OUT |= {"__annotations__", "__doc__", "__module__", "__class__", "__dict__", "__name__"}
+_INHERITED = ("__setattr__", "__hash__", "__repr__")  # from `object`, in place of compiled ones
 
 
 def _index(data: Any, key: Any) -> Any:
@@ -157,31 +136,29 @@ class _Twin:
         closure, defaults = tuple(cells[name] for name in code.co_freevars), substitute(original.__defaults__)
         function = FunctionType(code, _namespace(original.__globals__), None, defaults, closure)
         function.__kwdefaults__ = substitute(original.__kwdefaults__)
-        if rewrite.survey(original.__code__).catches:
-            session().drop("what a `try` may catch")
+        bytecode.note_blind_spots(original.__code__)
+        if code is original.__code__:
+            bytecode.refuse_effects(code)
         return function
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         function = self._function = self._function or self._made()
-        if function is not self._original and function.__code__ is self._original.__code__:
-            _vet(function, args)
-        return branches.explore(partial(function, *args, **options))
+        lacks_source = function is not self._original and function.__code__ is self._original.__code__
+        runner = partial(_unannounced, function) if lacks_source else function
+        return branches.explore(partial(runner, *args, **options))
 
 
-def _vet(function: Any, args: Any) -> None:
-    """Code without its source announces neither its calls nor its writes, so the names in it must do."""
-    names, writes, _ = rewrite.survey(function.__code__)
-    for name in filter(allowed.WRITERS.match, names):
-        raise Untraceable(f"It may write a file or plot, with {name}. Do that in a callback.")
-    if names & {"sample", "rvs", "random_state"}:
-        raise Untraceable(allowed.DRAWS)
-    if (writes or names & allowed.CHANGING) and function.__name__ != "__init__":
-        session().is_blind = True
+def _unannounced(function: Any, /, *args: Any, **options: Any) -> Any:
+    """Call code that announces no writes. If it may make any, all that it names is announced instead."""
+    if bytecode.may_write(function.__code__):
+        session().unseen = "what its code writes under an `if`, for want of its source"
         namespace = function.__globals__
-        variables = [*(function.__closure__ or ()), *map(namespace.place, names & namespace.original.keys())]
+        names = bytecode.names(function.__code__) & namespace.original.keys()
+        variables = [*(function.__closure__ or ()), *map(namespace.place, names)]
         for place in (*variables, *map(state.read, variables), *args):
             if isinstance(place, state.Global | CellType | list | dict | set | deque | Array | _Object):
                 state.touch(place)
+    return function(*args, **options)
 
 
 class _Object:
@@ -198,7 +175,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     found = dict(object.__getattribute__(item, "__dict__")) if type(item).__dictoffset__ else {}
     for kind in type(item).__mro__:
         for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
-            if type(slot) is MemberDescriptorType:
+            if type(slot) is types.MemberDescriptorType:
                 with suppress(AttributeError):
                     found[name] = slot.__get__(item)
     return found
@@ -228,8 +205,8 @@ def _class(kind: type) -> type:
     body = {"__module__": allowed.TWIN_MODULE, "__getattribute__": _Object.__getattribute__}
     twin = _kept(kind, type(kind.__name__, bases, body))
     for name, item in list(vars(kind).items()):
-        is_storage = type(item) in (MemberDescriptorType, GetSetDescriptorType)
-        is_default = type(item) is WrapperDescriptorType and name in ("__setattr__", "__hash__", "__repr__")
+        is_storage = type(item) in (types.MemberDescriptorType, types.GetSetDescriptorType)
+        is_default = type(item) is types.WrapperDescriptorType and name in _INHERITED
         if name not in _LEFT_OUT and not is_storage and not is_default:
             setattr(twin, name, item if name == "__dataclass_fields__" else substitute(item))
     return twin
@@ -257,25 +234,26 @@ def _instance(item: Any) -> Any:
 
 
 def _array(item: np.ndarray) -> Any:
-    """A view that cannot be written. If it is, the trace begins again with a copy."""
+    """A copy that cannot be written. If it is, the trace begins again with one that can hold formulas."""
     if item.dtype == object:
         return _kept(item, np.frompyfunc(substitute, 1, 1)(item, out=item.copy()))
-    if id(item) in session().writable or type(item) is not np.ndarray or item.dtype.hasobject:
-        return _kept(item, fillable(item.copy()))
-    view = session().arrays[id(item)] = item.view()
-    view.flags.writeable = False
-    return view
+    written = [each for each in session().writable.values() if isinstance(each, np.ndarray)]
+    if any(each is not item and np.shares_memory(each, item) for each in written):
+        return Refused("It writes to an array of which it has a view too. Take the view inside it.")
+    twin = item.copy("K")
+    twin.flags.writeable = id(item) in session().writable
+    return _kept(item, fillable(twin) if twin.flags.writeable else twin)
 
 
 def _data(item: Any) -> Any:
     if is_labelled(item):
         columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
         kinds = {type(entry) for column in columns if column.dtype == object for entry in column}
-        if not all(
-            issubclass(kind, allowed.CONSTANTS) or allowed.package(kind) == "pandas" for kind in kinds
-        ):
+        if any(not issubclass(k, allowed.CONSTANTS) and allowed.package(k) != "pandas" for k in kinds):
             return Refused("It uses a table that holds Python objects. Take the numbers out beforehand.")
     twin = _kept(item, item.astype(object) if id(item) in session().writable else copy.deepcopy(item))
+    if is_labelled(twin):
+        twin.index = twin.index.copy(deep=True)  # which pandas' own copies share
     return substitutes.library(twin) if callable(twin) else twin
 
 
@@ -288,18 +266,26 @@ def _wrapper(item: Any) -> Any:
         return kind(substitute(item.__func__))
     if kind in (property, enum.property):
         return property(*substitute((item.fget, item.fset, item.fdel)))
-    if kind is cached_property:
-        twin = cached_property(substitute(item.func))
+    if kind is functools.cached_property:
+        twin = kind(substitute(item.func))
         twin.attrname = item.attrname
         return twin
     if kind is partial:
         return partial(callee(substitute(item.func)), *substitute(item.args), **substitute(item.keywords))
-    is_errstate = kind is FunctionType and item.__code__.co_qualname == "errstate.__call__.<locals>.inner"
-    if is_errstate or kind is type(functools.cache(len)):
+    if kind is operator.methodcaller:
+        make, args = substitute(item.__reduce__())
+        return make(*args)
+    wrapper = item.__code__.co_qualname if kind is FunctionType else None
+    if wrapper == "errstate.__call__.<locals>.inner" or kind is type(functools.cache(len)):
         return substitute(item.__wrapped__)
-    if kind is np.vectorize:
-        return substitute(np.vectorize)(substitute(item.pyfunc))
-    return replace(item, fun=substitute(item.fun)) if kind is Adapter else None
+    if wrapper == "singledispatch.<locals>.wrapper":
+        return partial(_dispatched, item.dispatch)
+    return substitute(np.vectorize)(substitute(item.pyfunc)) if kind is np.vectorize else None
+
+
+def _dispatched(dispatch: Callable[[type], Any], first: Any, /, *args: Any, **options: Any) -> Any:
+    kind = type(substitutes.real_kind(first))
+    return callee(substitute(dispatch(session().copies.get(id(kind), kind))))(first, *args, **options)
 
 
 def _is_plain_enum(kind: Any) -> bool:
@@ -310,10 +296,6 @@ def _is_plain_enum(kind: Any) -> bool:
     code = [each for each in own if isinstance(each, FunctionType | property)]
     is_fixed = all(isinstance(member.value, (*allowed.CONSTANTS, tuple)) for member in kind)
     return is_fixed and all(getattr(each, "__module__", None) == "enum" for each in code)
-
-
-def _is_fixed(kind: type) -> bool:
-    return bool(kind.__flags__ & _IMMUTABLE_TYPE) or issubclass(kind, BaseException)
 
 
 def _substitute(item: Any) -> Any:
@@ -344,14 +326,17 @@ def _substitute(item: Any) -> Any:
     if not allowed.is_library(kind):
         if _is_plain_enum(kind):
             return item
-        return float.__float__(item) if issubclass(kind, float) else _instance(item)
+        if issubclass(kind, float | int | str) and not issubclass(kind, enum.Enum):
+            base: Any = next(base for base in (float, int, str) if issubclass(kind, base))
+            return base.__getnewargs__(item)[0]  # the plain value, by none of the user's code
+        return _instance(item)
     if issubclass(kind, np.ndarray):
         return _array(item)
     if allowed.is_data(kind):
         return _data(item)
     if kind is object or kind.__name__ == "_tuplegetter":  # a sentinel, and a field of a named tuple
         return item
-    if issubclass(kind, type) and _is_fixed(item) and allowed.is_pure(item):
+    if issubclass(kind, type) and allowed.is_fixed(item) and allowed.is_pure(item):
         return item  # so that it still serves as a dtype, as a base, and in `except`
     return substitutes.library(item) if callable(item) else Refused(allowed.refusal(item))
 
