@@ -29,7 +29,9 @@ FAR = 1e9
 SETTINGS = {
     "numerics/feastol": SCIP_TOLERANCE,
     "misc/catchctrlc": False,
-    # With indicators, these two reductions have been seen to cut the optimum off.
+    # Each of these has been seen to cut the optimum off, the first with nested squares and the others with
+    # indicators.
+    "propagating/obbt/freq": -1,
     "misc/allowstrongdualreds": False,
     "presolving/donotmultaggr": True,
     # These two look for points with many runs of Ipopt, which is what Algorithm 1 has done.

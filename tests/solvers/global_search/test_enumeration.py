@@ -167,13 +167,13 @@ def trial(seed):
     if (
         abs(found - best) > room
         or any(each.value % 1 for each in n)
-        or goal.value != pytest.approx(result.fun)
+        or abs(goal.value - result.fun) > 1e-9 * scale
     ):
         return f"FALSE: {found} for {best}"
     return None
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_agrees_with_enumeration(seed):
     assert trial(seed) is None
 

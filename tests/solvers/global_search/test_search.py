@@ -204,6 +204,21 @@ def test_a_branch_that_overflows_only_where_it_is_not_taken():
     assert_proved(solved(lo.Minimize(lo.where(x < 3, lo.exp(x), abs(x - 80) + 0.5)), starts=1), 0.5)
 
 
+def test_a_chain_of_squares_without_bounds():
+    x = lo.Variable(8, value=[-1] + [1] * 7)
+    f = (x[0] - 1) ** 2 / 4 + lo.norm1(x[1:] - 2 * x[:-1] ** 2 + 1)
+    assert_proved(solved(lo.Minimize(f), starts=1), 0)
+
+
+def test_a_bound_that_passes_over_the_best_point_is_thrown_away(monkeypatch, tmp_path):
+    reports = [("bound", 1e20, 1), ("end", "infeasible")]
+    script = f"import pickle, sys\nfor each in {reports}: pickle.dump(each, sys.stdout.buffer)"
+    (tmp_path / "worker.py").write_text(script)
+    monkeypatch.setattr(scip, "WORKER", tmp_path / "worker.py")
+    result = hard_model()[1].solve(method="global", starts=1)
+    assert result.optimality != "global" and result.bound == -25
+
+
 def test_a_coefficient_that_scip_would_drop_hides_no_point():
     z = lo.Variable(value=0) / 1e16
     assert solved(lo.Minimize(lo.minimum(abs(z) + 1, 90 * abs(z - 4) + 0.5)), starts=1).bound <= 0.5
