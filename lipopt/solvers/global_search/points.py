@@ -20,7 +20,7 @@ from lipopt.solvers.run import NotFinite, run
 from lipopt.solvers.task import Task
 
 # A run that takes more iterations is crawling, and the time is better spent on SCIP.
-ITERATIONS = 300
+ITERATIONS = 150
 # Across jumps that are not held, line searches fail slowly. Such a run has so many evaluations.
 JUMP_EVALUATIONS = 200
 # How far inside a closed and a strict side of a jump a polish stays, as shares of the condition's terms. The
