@@ -18,6 +18,7 @@ from lipopt.expr.node import AFFINE
 from lipopt.expr.ops.linear import SparseMap
 from lipopt.local.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron
+from lipopt.solvers.run import too_large
 from lipopt.solvers.task import Task
 
 NAMED = 5  # the flat variables that a message names
@@ -137,11 +138,3 @@ def locate(constraints: Sequence[Constraint], position: int) -> tuple[Constraint
 def at_entry(position: int, shape: tuple[int, ...]) -> str:
     index = tuple(int(i) for i in np.unravel_index(position, shape))
     return f" at entry {index[0] if len(index) == 1 else index}" if index else ""
-
-
-def too_large() -> ModelError:
-    return ModelError(
-        "The model's Jacobian is too large and dense to store, and constraints or bounds need it. "
-        "Keep sparse data in SciPy sparse arrays, or add the constraints "
-        "to the objective as penalties."
-    )

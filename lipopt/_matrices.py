@@ -1,9 +1,9 @@
 """Operations that treat a dense array and a CSR matrix alike."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,16 @@ TINY = 20_000
 FULL = 0.25
 # A square matrix of this side takes 128 MB and most of a second to factor.
 MAX_DENSE_WIDTH = 4000
+# The square of a row with more entries than this fills a sparse matrix, so such a row gets an unknown.
+LONG_ROW = 64
+
+
+class Operator(NamedTuple):
+    """A positive semidefinite matrix that is too large to form."""
+
+    times: Callable[[Array], Array]
+    diagonal: Array  # roughly
+    work: float  # of a product
 
 
 def favours_dense(nonzeros: float, rows: int, columns: int) -> bool:
@@ -111,6 +121,15 @@ def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
     return np.sqrt(squares @ weights)
 
 
+def norms(table: Array, p: float) -> Array:
+    """The `p`-norm of each row of a dense table, without overflow."""
+    if p == 2:
+        return np.sqrt(np.einsum("ij,ij->i", table, table))
+    sizes = np.abs(table)
+    tops = sizes.max(axis=1)
+    return tops * ((sizes / np.where(tops > 0, tops, 1.0)[:, None]) ** p).sum(axis=1) ** (1 / p)
+
+
 def stored(matrix: Matrix, dense: bool) -> Matrix:
     if dense == is_dense(matrix):
         return matrix
@@ -153,11 +172,12 @@ def combine(matrix: Matrix, index: Array, weights: Array) -> Matrix:
 
 
 def widened(matrix: Matrix, width: int) -> Matrix:
-    """`matrix` with columns of zeros added."""
+    """`matrix` with columns of zeros added. If those would be most of a large one, it becomes sparse."""
     if matrix.shape[1] == width:
         return matrix
-    if is_dense(matrix):
+    if is_dense(matrix) and favours_dense(matrix.size, len(matrix), width):
         return np.hstack([matrix, np.zeros((len(matrix), width - matrix.shape[1]))])
+    matrix = stored(matrix, dense=False)
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
 
 
@@ -188,6 +208,13 @@ def gram(rows: Matrix, weights: Array) -> Matrix:
         return rows.T @ scaled(rows, weights)
     root = scaled(rows, np.sqrt(weights))
     return root.T @ root  # which NumPy does in half the time
+
+
+def squared_columns(rows: Matrix, weights: Array) -> Array:
+    """The diagonal of rows.T @ diag(weights) @ rows."""
+    if is_dense(rows):
+        return np.einsum("i,ij,ij->j", weights, rows, rows)
+    return weights @ with_entries(rows, rows.data**2)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -1,6 +1,6 @@
 """The Jacobian of each step's arguments, with every kink held on its active piece.
 
-The columns are the variables, measured in `units`, and then the lifted results: those that are unknowns of
+The columns are the coordinates of a `basis`, and then the lifted results: those that are unknowns of
 their own, tied to the rest by linear equations, so that a long chain of dependence is never multiplied out.
 """
 
@@ -13,7 +13,6 @@ from lipopt._matrices import (
     Array,
     Matrix,
     add,
-    diagonal,
     favours_dense,
     from_triplets,
     is_dense,
@@ -25,6 +24,7 @@ from lipopt._matrices import (
 )
 from lipopt.expr.compiler.program import Program, Step, Sweep
 from lipopt.expr.ops.products import Accumulate, LeftProduct
+from lipopt.local.basis import Basis
 from lipopt.local.structure import Feed, is_identity, structure_of
 
 SEED = 5
@@ -75,18 +75,13 @@ def with_own(step: Step, slopes: Array, matrix: Matrix, own: Matrix, lifted: Arr
 class Jacobians:
     """Linearises one bound program at any point, and keeps what is the same at all of them."""
 
-    def __init__(self, program: Program, sweep: Sweep, units: Array) -> None:
-        self.program, self.units = program, units
+    def __init__(self, program: Program, sweep: Sweep, basis: Basis) -> None:
+        self.program, self.basis = program, basis
         self.structure = structure = structure_of(program)
-        self._feeds = structure.feeds(program)
-        if (units != 1).any():
-            columns = np.append(units, np.ones(structure.width - program.n))
-            self._feeds = [
-                feed
-                if feed.variables is None
-                else feed._replace(variables=scaled(feed.variables, None, columns))
-                for feed in self._feeds
-            ]
+        self._feeds = [
+            feed if feed.variables is None else feed._replace(variables=basis.columns(feed.variables))
+            for feed in structure.feeds(program)
+        ]
         self._own = self._own_columns(sweep)
         self._arguments: list[Matrix] = [None] * len(program.steps)
         self._results: list[Matrix] = [None] * len(program.steps)
@@ -101,7 +96,7 @@ class Jacobians:
         moves = np.zeros(sweep.tape.size)
         first = program.n
         for draw in np.random.default_rng(SEED).standard_normal((3, program.n)):
-            source[: program.n] = draw * self.units
+            source[: program.n] = self.basis.step(draw)
             moves = np.maximum(moves, np.abs(program.propagate(sweep.slopes, source)[0]))
         for number, (step, lifted) in enumerate(zip(program.steps, structure.lifts)):
             if lifted.size:
@@ -115,9 +110,13 @@ class Jacobians:
         program, structure = self.program, self.structure
         if structure.narrow:
             source = np.zeros((sweep.tape.size, program.n))
-            source[: program.n] = diagonal(self.units, dense=True)
+            source[: program.n] = self.basis.columns(np.eye(program.n))
             rows = program.propagate(sweep.slopes, source)[1]
             return Linearisation([rows[step.arguments] for step in program.steps], None)
+        if (
+            program.recursive and structure.curved
+        ):  # the Hessian is split by these sizes, so they must be fresh
+            self._own = self._own_columns(sweep)
         arguments, links = list(self._arguments), []
         results = list(self._own if program.recursive else self._results)
         for number, (step, slopes) in enumerate(zip(program.steps, sweep.slopes)):

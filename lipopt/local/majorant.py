@@ -96,10 +96,11 @@ def _bounded(matrix: Matrix, floor: Matrix) -> Uses:
         if _rises(matrix):
             break
         falling = _negative_part(matrix)
-        passed = falling @ floor
-        if not is_dense(passed) and passed.nnz > 4 * (matrix.nnz + floor.nnz):
-            break
-        matrix = matrix - falling + passed
+        if not (is_dense(matrix) or is_dense(floor)):
+            falling.eliminate_zeros()
+            if np.diff(floor.indptr)[falling.indices].sum() > 4 * (matrix.nnz + floor.nnz):
+                break
+        matrix = matrix - falling + falling @ floor
     row, kink, weight = triplets(matrix)
     uses = Uses(row, kink + floor.shape[0] * (weight < 0), np.abs(weight))
     return uses.where(uses.weight > CANCELLED**2 * size)
@@ -107,7 +108,7 @@ def _bounded(matrix: Matrix, floor: Matrix) -> Uses:
 
 def _plain_rows(owner: Array, index: Array, slope: Array, gap: Array, piece: Array) -> Rows:
     none = np.full(owner.size, -1)
-    return Rows(owner, index, slope, np.maximum(gap, 0.0), piece, none, none, np.zeros(owner.size))
+    return Rows(owner, index, slope, gap, piece, none, none, np.zeros(owner.size))
 
 
 def majorant(model: LocalModel, seed: Array) -> Majorant:

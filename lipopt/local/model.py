@@ -18,12 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import (
+    LONG_ROW,
     Array,
     Matrix,
     finite,
     from_triplets,
     is_dense,
     maxima,
+    norms,
     reciprocal,
     row_norms,
     scaled,
@@ -34,7 +36,8 @@ from lipopt._matrices import (
 from lipopt.expr.compiler.program import Program, Sweep
 from lipopt.expr.ops.base import positions
 from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
-from lipopt.expr.ops.round import Euclidean
+from lipopt.expr.ops.round import Euclidean, PNorm
+from lipopt.expr.ops.smooth import Huber
 from lipopt.expr.ops.spectra import Sort
 from lipopt.local import pieces
 from lipopt.local.jacobians import Jacobians
@@ -42,10 +45,13 @@ from lipopt.local.least import Least
 from lipopt.local.nesting import nesting
 from lipopt.local.pieces import Block, Pieces, Seen
 from lipopt.local.rounds import Round, round_kinks
-from lipopt.local.structure import LONG_ROW, NONE, has_kinks, structure_of
+from lipopt.local.squares import squares_of
+from lipopt.local.structure import NONE, has_kinks, penalty_results, structure_of
 
 # A cost that is below this share of the terms that formed it is rounding.
 CANCELLED = 1e-12
+# The cone of a p-norm costs far more than that of a 2-norm, so its apex must be nearer by this factor.
+NEARER = 1e-2
 
 
 class Cut(NamedTuple):
@@ -71,19 +77,27 @@ class LocalModel:
     def __init__(
         self, jacobians: Jacobians, sweep: Sweep, reach: float, cuts: Sequence[Cut], least: Least
     ) -> None:
-        self.program, self.structure, self.units = jacobians.program, jacobians.structure, jacobians.units
+        self.reach, is_exact = reach, reach == np.inf
+        self.program, self.structure, self.basis = jacobians.program, jacobians.structure, jacobians.basis
         self.sweep = sweep
         self.arguments, self.links = jacobians.at(sweep)
         self.blocks: list[Block] = []
         self.rounds: list[Round] = []
+        self.radial: dict[int, Array] = {}  # an unknown for the change of each long, sparse and smooth norm
         self.width, self.count = self.structure.width, 0  # of the unknowns, and of the kinks
         for number, step in enumerate(self.program.steps):
-            if has_kinks(step):
+            if has_kinks(step) or (is_exact and isinstance(step.op, Huber)):
                 self._add(number, reach, cuts, least)
         self.pieces = _joined(self.blocks)
         rows = [self._switch_rows(block) for block in self.blocks]
         self.switches = stack_rows(rows or [np.zeros((0, self.width))])
         self.speeds = row_norms(self.switches)  # how fast a step can move each switching value
+        firsts = {block.step: block.switches.start for block in self.blocks}
+        self.squares = (
+            squares_of(self.program, sweep, self.structure.squared_hinges, firsts, self.speeds)
+            if is_exact
+            else []
+        )
         self.nested: Matrix = None
         self.floor: Matrix = None
         self._relays: dict[int, Array] = {}
@@ -97,11 +111,12 @@ class LocalModel:
         u = self.sweep.tape[step.results]
         if op.sampled:
             place = self.structure.sampled.index(number)
-            is_either = cuts and not op.convex  # type: ignore[attr-defined]
-            effect = self._effects[step.results] if is_either else np.ones(u.size)
+            effect = self._effects[step.results] if cuts else np.ones(u.size)
             kinks = pieces.cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts], effect)
         elif isinstance(op, Hinge):
-            kinks = pieces.hinge(op, z, slopes)
+            kinks = pieces.hinge(op, z, slopes, self.structure.squared.get(number))
+        elif isinstance(op, Huber):
+            kinks = pieces.none()
         elif isinstance(op, Ranked):
             kinks = pieces.ranked(op, z, u, slopes)
             if len(z) >= pieces.TALL and self.structure.curved and not self.structure.constant[number]:
@@ -110,15 +125,18 @@ class LocalModel:
             kinks = pieces.where(self.program, step, z, u, slopes, self.arguments[number])
         elif isinstance(op, SumLargest):
             kinks = pieces.sum_largest(op, z, slopes)
-        elif isinstance(op, Sort) and (
-            (needed := pieces.sums_needed(self.program, step)).sum(axis=0).max() <= pieces.FEW_SUMS
-        ):
-            kinks = pieces.order_statistics(needed, z, slopes)
+        elif isinstance(op, Sort) and pieces.needs_few_sums(self.program, step):
+            kinks = pieces.order_statistics(pieces.sums_needed(self.program, step), z, slopes)
+        elif isinstance(op, Sort) and self.structure.kinked_readers(self.program, number) > pieces.FEW_SUMS:
+            kinks = pieces.swaps(z, u, slopes)
         else:
             index = first + positions(*z.shape)
             smooth = self._far_from_apex(number, reach)
             found, kinks = round_kinks(number, step, z, slopes, index, self.count, smooth)
             self.rounds.append(found)
+            if smooth.any() and len(z) > LONG_ROW and not is_dense(self.arguments[number]):
+                self.radial[number] = self.width + np.arange(np.count_nonzero(smooth))
+                self.width += self.radial[number].size
         size = z.size if kinks.mixture is None else len(kinks.mixture[0])
         self.blocks.append(Block(number, kinks, self.count, slice(first, first + size), self.width))
         self.width += self.structure.long_arguments[number].size
@@ -135,13 +153,12 @@ class LocalModel:
         return self.program.adjoints(slopes, np.ones(self.sweep.outputs.size))[1]
 
     def _far_from_apex(self, number: int, reach: float) -> Array:
-        """A long sparse norm is never taken as smooth, because its Hessian is full."""
         step, jacobian = self.program.steps[number], self.arguments[number]
-        if not isinstance(step.op, Euclidean) or (step.shape[0] > LONG_ROW and not is_dense(jacobian)):
+        if not isinstance(step.op, Euclidean | PNorm):
             return np.zeros(step.shape[1], dtype=bool)
-        speed = np.linalg.norm(row_norms(jacobian).reshape(step.shape), axis=0)
+        speed = norms(row_norms(jacobian).reshape(step.shape).T, step.op.p)
         u = self.sweep.tape[step.results]
-        return (u > reach * speed) & (u > 0)
+        return (u > reach * speed * (1.0 if step.op.p == 2 else NEARER)) & (u > 0)
 
     def _switch_rows(self, block: Block) -> Matrix:
         rows, threshold = block.switched(self.arguments[block.step]), block.kinks.threshold
@@ -175,9 +192,7 @@ class LocalModel:
 
     def penalty_kinks(self) -> Array:
         """The kinks whose results are the violations of the constraints."""
-        wiring, steps = self.program.wiring, self.program.steps
-        is_output = np.zeros(wiring.matrix.shape[1], dtype=bool)
-        is_output[wiring.matrix.indices[wiring.matrix.indptr[wiring.outputs.start + 1] :]] = True
+        is_output, steps = penalty_results(self.program), self.program.steps
         kinks = [
             block.first_kink + np.flatnonzero(is_output[steps[block.step].results]) for block in self.blocks
         ]
@@ -187,7 +202,7 @@ class LocalModel:
         """`gradient` and `cost` for f = seed @ outputs."""
         tape = self.program.adjoints(self.sweep.slopes, seed)[1]
         gradient, weights = np.zeros(self.width), self.weights(tape)
-        gradient[: self.program.n] = tape[: self.program.n] * self.units
+        gradient[: self.program.n] = self.basis.slopes(tape[: self.program.n])
         if self.floor is None:
             return gradient, weights
         cost = weights - weights @ self.floor

@@ -1,8 +1,8 @@
 """How the rises of the kinks move the switching values of the kinks that follow them.
 
 A rise is carried forward through the active slopes, as a step of the variables is. Where that would multiply
-a long chain out, a result becomes a relay: a kink with only its active piece. Lifted results are relays, and
-in a recursion so is every result that is not a kink itself.
+a long chain out, a result becomes a relay: a kink with only its active piece. Lifted results are relays, as
+are those that gather many kinks for many readers. In a recursion so is every result that is no kink itself.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,7 @@ def _relays(program: Program, blocks: dict[int, Block]) -> dict[int, Array]:
         if not (structure.before_kink[number] and structure.after_kink[number]):
             continue
         if not program.recursive:
-            relays[number] = structure.lifts[number]
+            relays[number] = np.union1d(structure.lifts[number], structure.gathered[number])
         elif number not in blocks or not blocks[number].kinks.whole:
             relays[number] = np.arange(step.results.stop - step.results.start)
     return {number: results for number, results in relays.items() if results.size}

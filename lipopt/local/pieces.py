@@ -13,6 +13,7 @@ from lipopt._matrices import EPS, Array, Matrix, combine, finite, is_dense, row_
 from lipopt.expr.compiler.program import Program, Step
 from lipopt.expr.ops.base import positions
 from lipopt.expr.ops.kinks import JUMP, Hinge, Ranked, SumLargest, Where
+from lipopt.expr.ops.spectra import Sort
 from lipopt.local.structure import NONE
 
 # The branches of a `where` count as meeting at its boundary while the distance to their crossing and the
@@ -72,11 +73,20 @@ def _simple(pieces: Pieces, sign: Array | None = None) -> Kinks:
     return Kinks(pieces, each, each, np.ones(each.size) if sign is None else sign)
 
 
-def hinge(op: Hinge, z: Array, slopes: Array) -> Kinks:
+def none() -> Kinks:
+    """For a step that has switching values, but no kink."""
+    return _simple(Pieces(NONE, NONE, np.zeros(0), np.zeros(0), NONE, np.zeros(0)))._replace(whole=False)
+
+
+def hinge(op: Hinge, z: Array, slopes: Array, squared: Array | None) -> Kinks:
+    """A hinge that is only `squared` leaves no kink in the model, and so lists no other piece."""
     each, on_right = np.arange(z.shape[1]), slopes[0] > (op.left + op.right) / 2
     other = np.where(on_right, op.left, op.right)
     active = np.where(on_right, op.right, op.left)
-    return _simple(Pieces(each, each, other, (op.right - op.left) * np.abs(z[0]), each, active))
+    listed: tuple[Array, ...] = each, each, other, (active - other) * z[0]
+    if squared is not None:
+        listed = tuple(part[~squared] for part in listed)
+    return _simple(Pieces._make([*listed, each, active]))
 
 
 def ranked(op: Ranked, z: Array, u: Array, slopes: Array) -> Kinks:
@@ -157,6 +167,23 @@ def sums_needed(program: Program, step: Step) -> Array:
         read = np.bincount(matrix.indices, minlength=matrix.shape[1])[step.results].reshape(step.shape) > 0
         program.cache[key] = read[:-1] | read[1:]
     return program.cache[key]  # type: ignore[return-value]
+
+
+def needs_few_sums(program: Program, step: Step) -> bool:
+    return bool(sums_needed(program, step).sum(axis=0).max() <= FEW_SUMS)
+
+
+def swaps(z: Array, u: Array, order: Array) -> Kinks:
+    """A sort, as a hinge for each two neighbours: the upper rises, and the lower falls, once they cross.
+
+    It misses what a tie of three can do, but the sums of its largest entries would take a row for each pair.
+    """
+    m, sources = z.shape[1], Sort.sources(order)
+    each = np.arange(u.size - m)
+    pieces = Pieces(each, each, np.ones(each.size), u[m:] - u[:-m], each, np.zeros(each.size))
+    overlap = np.column_stack([sources[:-m], sources[m:]]), np.tile([1.0, -1.0], (each.size, 1))
+    results, signs = np.append(each + m, each), np.repeat([1.0, -1.0], each.size)
+    return Kinks(pieces, results, np.tile(each, 2), signs, overlap, whole=False)
 
 
 def order_statistics(needed: Array, z: Array, order: Array) -> Kinks:

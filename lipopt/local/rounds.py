@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array
+from lipopt._matrices import Array, norms
 from lipopt.expr.compiler.program import Step
 from lipopt.expr.ops.base import Columnwise
-from lipopt.expr.ops.round import Euclidean, LambdaMax, NuclearNorm
+from lipopt.expr.ops.round import Euclidean, LambdaMax, NuclearNorm, PNorm
 from lipopt.expr.ops.spectra import Eigenvalues, SingularValues, Sort, Spectrum
 from lipopt.local.pieces import Kinks, Pieces
 from lipopt.local.structure import NONE
@@ -33,6 +33,11 @@ class Round(NamedTuple):
     switch: Array  # likewise: their switching values
     kinks: Array  # and their kinks
     smooth: Array  # the norms that are far from their apex, and so are no kinks here
+
+    @property
+    def p(self) -> float:
+        """That of a length's norm."""
+        return getattr(self.op, "p", 2.0)
 
     def weights(self, mix: Array) -> Array:
         """The weight on each value, largest first, in the combinations `mix` of the kinks."""
@@ -56,7 +61,7 @@ class Round(NamedTuple):
         """How far each kink is from a tie: the gap below the last value that it counts."""
         stack = self.center.reshape(len(self.center), self.rows, -1)
         if self.kind == "length":
-            return np.linalg.norm(self.center, axis=1)[:, None]
+            return norms(self.center, self.p)[:, None]
         if self.kind == "singular values":
             values, last = np.linalg.svd(stack, compute_uv=False), 0.0
         else:
@@ -68,7 +73,7 @@ class Round(NamedTuple):
 
 
 def _spectrum(op: Columnwise, k: int) -> tuple[Kind, int, int, Array]:
-    if isinstance(op, Euclidean):
+    if isinstance(op, Euclidean | PNorm):
         return "length", 1, 1, np.array([1])
     rows: int = op.rows  # type: ignore[attr-defined]
     if isinstance(op, Sort | Eigenvalues):  # the sum of all the values is linear

@@ -56,17 +56,40 @@ def term_sizes(program: Program, sweep: Sweep, arguments: Array | None = None) -
     return finite(tape[: program.n]), EPS * float(terms)
 
 
-def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
-    """How strongly each variable can move seed @ outputs, on any branch and with nothing cancelling."""
+def multiplier_sizes(program: Program, sweep: Sweep, arguments: Array) -> Array:
+    """Those sums for the Lagrangian, with each kink counted by its multipliers alone.
+
+    A kink that weighs far more than it has to hold then makes no slope look small.
+    """
+    if _is_deep(program):
+        return finite(_by_size(program, arguments)[1][: program.n])
+    slopes, extra = _magnitudes(program, sweep), np.zeros(arguments.size)
+    for number, step in enumerate(program.steps):
+        if has_kinks(step) and step.op.results(step.shape[0]) == 1:
+            slopes[number], extra[step.arguments] = np.zeros(step.shape), np.abs(arguments[step.arguments])
+    seed = np.eye(1, sweep.outputs.size)[0]
+    return finite(program.adjoints(slopes, seed, extra, magnitudes=True)[1][: program.n])
+
+
+def row_sensitivity(program: Program, sweep: Sweep, seed: Array) -> tuple[Array, Array]:
+    """How strongly each row of the wiring, and each entry of the tape, can move seed @ outputs.
+
+    That is on any branch, and with nothing cancelling.
+    """
     slopes = _magnitudes(program, sweep, steepest=True)
     if not _is_deep(program):
-        return finite(program.adjoints(slopes, seed, magnitudes=True)[1][: program.n])
+        return program.adjoints(slopes, seed, magnitudes=True)
     extra = np.zeros(program.wiring.matrix.shape[0])
     weights = seed @ program.wiring.matrix[program.wiring.outputs]
     for step, slope in zip(program.steps, slopes):  # a constraint that holds has no slope of its own
         if has_kinks(step) and not seed[0]:
             step.op.pull(slope, weights[step.results], extra[step.arguments].reshape(step.shape))
-    return finite(_by_size(program, program.adjoints(sweep.slopes, seed, extra)[0])[1][: program.n])
+    return _by_size(program, program.adjoints(sweep.slopes, seed, extra)[0])
+
+
+def sensitivity(program: Program, sweep: Sweep, seed: Array) -> Array:
+    """The same for each variable."""
+    return finite(row_sensitivity(program, sweep, seed)[1][: program.n])
 
 
 def output_sizes(program: Program, sweep: Sweep, change: Array, *, with_values: bool = False) -> Array:

@@ -5,16 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import TINY, Array, Matrix, favours_dense, is_dense, stored, widened, with_entries
+from lipopt._matrices import (
+    LONG_ROW,
+    TINY,
+    Array,
+    Matrix,
+    favours_dense,
+    is_dense,
+    stored,
+    widened,
+    with_entries,
+)
 from lipopt.expr.compiler.program import Program, Step, Sweep
 from lipopt.expr.ops.kinks import Ranked, Where
+from lipopt.expr.ops.matrices import LogDet, MatrixFunction, Solve
 from lipopt.expr.ops.products import Accumulate, LeftProduct
-from lipopt.expr.ops.smooth import Copy, Divide, Multiply, Power
+from lipopt.expr.ops.round import PNorm
+from lipopt.expr.ops.smooth import Copy, Divide, Huber, Multiply, Power
 from lipopt.expr.ops.spectra import Sort
+from lipopt.local.squares import squared_hinges
 
-# A result that depends on more unknowns than this, and is read more often than this, becomes an unknown
-# itself. Otherwise x - mean(x) would have a full Jacobian.
-LONG_ROW = 64
 # A running sum of more sparse rows than this gets an unknown for each entry, tied to the one before.
 LONG_SUM = 256
 # A recursion in no more variables than this has dense Jacobians. In a wider one, each result is an unknown.
@@ -51,7 +61,8 @@ def _result_counts(step: Step, counts: Array) -> Array:
 def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
     """Bounds on the nonzeros in the Jacobian rows of each step's arguments, and last of the outputs.
 
-    With `lift`, also the results of each step that become unknowns.
+    With `lift`, also the results of each step that become unknowns: the long ones that are read often.
+    Otherwise x - mean(x) would have a full Jacobian.
     """
     matrix, n = program.wiring.matrix, program.n
     tape, counts, lifts = np.zeros(matrix.shape[1]), [], []
@@ -74,12 +85,35 @@ def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
     return [*counts, np.minimum((pattern @ tape)[program.wiring.outputs], n)], lifts
 
 
+def _gathered(program: Program) -> list[Array]:
+    """The results of each step that depend on many kinks and are read often, as the sum in d / sum(d) is."""
+    matrix, found = program.wiring.matrix, []
+    pattern, kinks = with_entries(matrix, np.ones(matrix.nnz)), np.zeros(matrix.shape[1])
+    readers = np.bincount(matrix.indices, minlength=kinks.size)
+    for step in program.steps:
+        results = _result_counts(step, (pattern @ kinks)[step.arguments])
+        is_gathered = (
+            (results > LONG_ROW) & (readers[step.results] > LONG_ROW) & (not isinstance(step.op, Accumulate))
+        )
+        found.append(np.flatnonzero(is_gathered))
+        kinks[step.results] = np.where(is_gathered | has_kinks(step), 1, results)
+    return found
+
+
 def _is_linear(step: Step, counts: Array) -> bool:
     """Whether the op is linear in the variables, as a product with a parameter is."""
     if isinstance(step.op, Multiply | Divide):
         moves = counts.reshape(step.shape) > 0
         return not (moves[1] & moves[0] if isinstance(step.op, Multiply) else moves[1]).any()
     return isinstance(step.op, LeftProduct | Accumulate | Copy)
+
+
+def _matrix_hessian(step: Step, counts: Array, width: int) -> float:
+    """The entries in the rows of a matrix function's Hessian, which mix all those of its arguments."""
+    if not isinstance(step.op, MatrixFunction):
+        return 0.0
+    height = step.op.results(step.shape[0]) if isinstance(step.op, Solve) else step.shape[0]
+    return height * float(np.minimum(counts.reshape(step.shape).sum(axis=0), width).sum())
 
 
 def _long_arguments(step: Step, counts: Array) -> Array:
@@ -121,6 +155,7 @@ class Structure:
         if not program.recursive:
             self._trace(steps)
         self.nested = any(after and has_kinks(step) for after, step in zip(self.after_kink, steps))
+        self.gathered = _gathered(program) if self.nested else []
         self.small = rows * self.width <= 2 * TINY
         self.dense = [
             self.small or self.narrow or favours_dense(count.sum(), count.size, self.width)
@@ -131,18 +166,59 @@ class Structure:
             for step, count, dense in zip(steps, counts, self.dense)
         ]
         sizes = [c.sum() / (4 if dense else 1) for c, dense in zip(counts, self.dense)]
+        # The steps whose Hessian is known only by its products.
+        self.implicit = [
+            number
+            for number, step in enumerate(steps)
+            if isinstance(step.op, LogDet) and step.op.rows > LONG_ROW / 2 and not self.dense[number]
+        ]
+        sizes = [
+            size + _matrix_hessian(step, count, self.width) * (number not in self.implicit)
+            for number, (step, count, size) in enumerate(zip(steps, counts, sizes))
+        ]
         self.entries = sum(size for size, needed in zip(sizes, self.needed) if needed)
         self.fits = self.entries <= MAX_ENTRIES
         curved = [number for number, step in enumerate(steps) if step.op.curved and not self.linear[number]]
         self.curved = bool(curved)
-        # With only squares and products of affine terms, which no kink or constraint sees, the model is a QP.
-        self.quadratic = not self.sampled and all(
-            (steps[s].op == Power(2.0) or isinstance(steps[s].op, Multiply))
-            and self.constant[s]
-            and not self.before_kink[s]
-            for s in curved
+        self.squared_hinges = [] if program.recursive else squared_hinges(program, self.sources)
+        self.squared: dict[int, Array] = {}  # marks those hinges in each step
+        for found in self.squared_hinges:
+            unmarked = np.zeros(steps[found.hinge_step].shape[1], dtype=bool)
+            self.squared.setdefault(found.hinge_step, unmarked)[found.hinges] = True
+        # Whether the model, if it is convex, is a QP or a cone program that is best solved as one.
+        self.quadratic = (
+            not self.sampled
+            and all(self._is_quadratic(program, number) and not self.before_kink[number] for number in curved)
+            and not any(isinstance(step.op, PNorm) and step.shape[0] > 2 * self.n for step in steps)
         )
         self._feeds: list[Feed] = []
+
+    def _is_quadratic(self, program: Program, number: int) -> bool:
+        """Whether the step has squares, products or Huber's function of affine terms, or squared hinges."""
+        step = program.steps[number]
+        if not (step.op == Power(2.0) or isinstance(step.op, Multiply | Huber)):
+            return False
+        if self.constant[number]:
+            return True
+        matrix, varying = program.wiring.matrix, np.zeros(program.wiring.matrix.shape[1])
+        for each, is_linear, is_constant in zip(program.steps, self.linear, self.constant):
+            varying[each.results] = not (is_linear and is_constant)
+        is_affine = with_entries(matrix, np.abs(matrix.data)) @ varying == 0
+        is_exact = is_affine[step.arguments].copy()
+        for found in (found for found in self.squared_hinges if found.square_step == number):
+            is_exact[found.squares] = is_affine[program.steps[found.hinge_step].arguments][found.hinges]
+        return bool(is_exact.all())
+
+    def kinked_readers(self, program: Program, number: int) -> int:
+        """How many rows read a step's results on the way to a kink."""
+        key = f"readers {number}"
+        if key not in program.cache:
+            reads = np.diff(program.wiring.matrix[:, program.steps[number].results].indptr) > 0
+            inner = (
+                step for step, before in zip(program.steps, self.before_kink) if before or has_kinks(step)
+            )
+            program.cache[key] = sum(int(reads[step.arguments].sum()) for step in inner)
+        return program.cache[key]  # type: ignore[return-value]
 
     def _trace(self, steps: list[Step]) -> None:
         for number, sources in enumerate(self.sources):
@@ -184,6 +260,14 @@ def _sources(program: Program, step: Step) -> list[int]:
     columns = matrix.indices[matrix.indptr[step.arguments.start] : matrix.indptr[step.arguments.stop]]
     places = np.searchsorted([each.results.start for each in program.steps], columns, side="right")
     return np.flatnonzero(np.bincount(places, minlength=1)[1:]).tolist()
+
+
+def penalty_results(program: Program) -> Array:
+    """Marks the entries of the tape that are the violations of the constraints."""
+    matrix = program.wiring.matrix
+    marks = np.zeros(matrix.shape[1], dtype=bool)
+    marks[matrix.indices[matrix.indptr[program.wiring.outputs.start + 1] :]] = True
+    return marks
 
 
 def bulky_outputs(program: Program, sizes: list[int]) -> Array:

@@ -75,8 +75,5 @@ def activity_at(task: Task, x: Array) -> Activity | None:
         return None
     if solved is None:
         return None
-    duals = solved.solution.duals
-    linear = solved.frame.polyhedron.multipliers(duals.rows, duals.bounds)
-    return Activity(
-        _ties(solved), linear, solved.multipliers, point.violations > 0, np.abs(duals.bounds / scales.units)
-    )
+    linear = task.polyhedron.multipliers(*solved.forces)
+    return Activity(_ties(solved), linear, solved.multipliers, point.violations > 0, np.abs(solved.forces[1]))

@@ -6,7 +6,16 @@ import numpy as np
 
 from lipopt._matrices import EPS
 from lipopt.local.structure import structure_of
-from lipopt.solvers.checks import MARGIN, check, is_better, is_least, labelled, margin_of
+from lipopt.solvers.checks import (
+    MARGIN,
+    better_point,
+    check,
+    is_better,
+    is_least,
+    labelled,
+    margin_of,
+    restarted,
+)
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.result import Status
@@ -37,9 +46,9 @@ def minimise(run: Run, start: Point) -> Verdict:
     has_ended = verdict.status in (Status.STATIONARY, Status.STALLED) and verdict.point.feasible
     if evaluator.task.is_convex or not has_ended or is_least(run, verdict):
         return verdict
-    with run.monitor.probing():
-        better = _by_another_path(run, scales, start, verdict)
-    if better is None:
+    with run.monitor.probing(), evaluator.searching():
+        _by_another_path(run, scales, start, verdict)
+    if (better := better_point(run, verdict)) is None:
         return verdict
     run.monitor.record_jump(verdict.point, better)
     return _settled(run, first_state(evaluator, scales, run.monitor.history[-1].step * EPS**0.25), better)
@@ -49,6 +58,7 @@ def _measured(run: Run, point: Point, before: Scales | None = None) -> Scales:
     """The scales at `point`, with the evaluator set to them."""
     scales = measure(run.evaluator, point, before)
     run.evaluator.natural_step = scales.units * min(scales.length, 1.0)
+    run.evaluator.expect(scales.length * scales.units.max())
     run.evaluator.set_penalty(penalty.first_weight(scales), scales.row_scales)
     return scales
 
@@ -67,7 +77,14 @@ def _settled(run: Run, state: State, point: Point) -> Verdict:
         with run.monitor.probing():
             decided, better = check(run, verdict, scales, attempt)
             if better is None:
-                return labelled(run, verdict, scales, decided)
+                result = labelled(run, verdict, scales, decided)
+                before_restarts, run.passed = (
+                    run.passed,
+                    result if result.status == Status.STATIONARY else run.passed,
+                )
+                if (better := restarted(run, verdict, scales, attempt, decided)) is None:
+                    return result
+                run.passed = before_restarts  # a better point so near refutes it
         if futile >= (FUTILE if better.feasible == verdict.point.feasible else FUTILE**2):
             if better.feasible != verdict.point.feasible or is_better(run, better, verdict.point, margin):
                 return Verdict(Status.STALLED, better)
@@ -90,7 +107,9 @@ def _converge(run: Run, state: State, point: Point) -> tuple[Verdict, Scales]:
     structure = structure_of(run.evaluator.program)
     scales = state.scales
     free = not evaluator.task.constrained
-    can_sample = free or (bool(structure.sampled) and has_small_faces(evaluator.task.polyhedron))
+    can_sample = (free and not evaluator.task.is_convex) or (
+        bool(structure.sampled) and has_small_faces(evaluator.task.polyhedron)
+    )
     if free and (not structure.fits or (structure.sampled and not structure.kinked)):
         verdict, scales, _ = stages.by_sampling(run, scales, point)
         if verdict.status == Status.STATIONARY or not structure.fits:
@@ -119,8 +138,8 @@ def _converge(run: Run, state: State, point: Point) -> tuple[Verdict, Scales]:
         point = verdict.point
 
 
-def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -> Point | None:
-    """A better point than the verdict's, from a second descent of a nonconvex model.
+def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -> None:
+    """Descend a nonconvex model a second time, until that gives a better point than the verdict's.
 
     A long step can throw a term off the data, so a stall, or a variable that has lost its effect, calls for a
     short path. And Newton steps settle into the nearest set of kinks, where quasi-Newton steps overshoot them
@@ -131,9 +150,9 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     structure = structure_of(run.evaluator.program)
     margin = margin_of(run, verdict)
     if structure.entries > CHEAP or not structure.fits:
-        return None
+        return
     if start.feasible and not is_better(run, verdict.point, start, margin):
-        return None
+        return
     state, distances = first_state(evaluator, scales), scales.distances(start.x)
     paths: list[tuple[State, Point | None]] = []
     lost = (
@@ -151,5 +170,4 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     for state, opened in paths:
         found = opened and descend(run, Structured(run, state), opened, STAGE).point
         if found is not None and is_better(run, found, verdict.point, margin):
-            return found
-    return None
+            return

@@ -47,10 +47,10 @@ def check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     evaluator, best, solved = run.evaluator, run.evaluator.best, verdict.evidence
     assert best is not None
     point = evaluator.weigh(verdict.point)
+    if not best.feasible and (nearer := escape.toward_feasibility(evaluator, best)) is not None:
+        return Finding(False, nearer)
     if not point.feasible and (best.feasible or evaluator.is_far(point)):
         return _with_heavier_penalty(run, point, best, scales, attempt)
-    if not point.feasible and (nearer := escape.toward_feasibility(evaluator, point)) is not None:
-        return Finding(False, nearer)
     if best.feasible and best.merit < point.merit - margin_of(run, verdict):
         return Finding(False, best)
     if _needs_no_search(run, verdict):
@@ -58,7 +58,8 @@ def check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     finding = (
         find_descent(evaluator, _stationary(solved, point)) if isinstance(solved, Solved) else Finding(False)
     )
-    better = finding.better or _searched(run, replace(verdict, point=point), scales, attempt, finding.decided)
+    distances, margin = scales.distances(point.x), margin_of(run, verdict)
+    better = finding.better or escape.probe(evaluator, point, distances, margin, attempt, not finding.decided)
     if better is not None and not point.feasible:
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
     return Finding(finding.decided, better)
@@ -80,15 +81,15 @@ def _needs_no_search(run: Run, verdict: Verdict) -> bool:
     return run.evaluator.task.is_convex and is_whole and verdict.status != Status.STALLED
 
 
-def _searched(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided: bool) -> Point | None:
-    """Probes for a maximum. Then restarts, where a saddle or an undecided branch may remain."""
-    evaluator, point, solved = run.evaluator, verdict.point, verdict.evidence
-    distances, margin = scales.distances(point.x), margin_of(run, verdict)
-    better = escape.probe(evaluator, point, distances, margin, attempt, not decided)
-    if better is not None or not isinstance(solved, Solved):
-        return better
+def restarted(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided: bool) -> Point | None:
+    """A better point from restarts nearby, where a saddle or an undecided branch may remain."""
+    evaluator, solved = run.evaluator, verdict.evidence
+    if not isinstance(solved, Solved) or _needs_no_search(run, verdict):
+        return None
     if decided and not solved.is_indefinite and verdict.status != Status.STALLED:
         return None
+    point = evaluator.weigh(verdict.point)
+    distances, margin = scales.distances(point.x), margin_of(run, verdict)
 
     def source_at(share: float) -> Structured:
         return Structured(
@@ -99,7 +100,18 @@ def _searched(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided:
     thorough = (
         not decided and verdict.status == Status.STATIONARY and structure.small and not structure.sampled
     )
-    return escape.restart(run, point, distances, margin, attempt, source_at, thorough)
+    better = None
+    with evaluator.searching():
+        better = escape.restart(run, point, distances, margin, attempt, source_at, thorough)
+    if better is not None and not point.feasible:
+        evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
+    return better or better_point(run, verdict)
+
+
+def better_point(run: Run, verdict: Verdict) -> Point | None:
+    """The best point that has been seen, if it is clearly better than the verdict's."""
+    best = run.evaluator.best
+    return best if best is not None and is_better(run, best, verdict.point, margin_of(run, verdict)) else None
 
 
 def _stationary(solved: Solved, point: Point) -> Stationary:
@@ -112,7 +124,7 @@ def _stationary(solved: Solved, point: Point) -> Stationary:
     noise = solved.noise
     return Stationary(
         point,
-        float(np.linalg.norm((point.x - solved.point.x) / problem.model.units)),
+        float(np.linalg.norm(problem.model.basis.coordinates(point.x - solved.point.x))),
         problem.model,
         problem.limits,
         solved.solution.duals.kinks,

@@ -3,7 +3,8 @@
 import math
 import threading
 import time
-from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
@@ -11,19 +12,25 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Sweep
+from lipopt.expr.ops.products import LeftProduct
 from lipopt.expr.ops.user_vector import SLOPES_WANTED
 from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
-from lipopt.solvers.polyhedron import LEAST_SIZE
+from lipopt.solvers.polyhedron import LEAST_SIZE, allowance
 from lipopt.solvers.projection import project
 from lipopt.solvers.qp.routing import Router
+from lipopt.solvers.qp.work import CALL
+from lipopt.solvers.rays import room_along
 from lipopt.solvers.result import Status
 from lipopt.solvers.task import Task
 
 # A nonlinear constraint holds if it is broken by less than this share of the size of its terms.
 FEASIBILITY = 1e-9
-# A run is unbounded once the best point, or the fall in its value, is this many times the start's.
+# A run has gone far once the best point, or the fall in its value, is this many times the start's.
 FAR_POINT, FAR_VALUE = 1e18, 1e40
+# The work of building a local model and its QP, for each step of the program. A search may always
+# take the second figure, which is about ten milliseconds.
+MODEL, FREE_WORK = 50 * CALL, 2e7
 
 # A run that begins while this holds an event ends as interrupted once it is set. Only the main thread hears
 # Ctrl-C, and this is how it stops the others.
@@ -36,6 +43,10 @@ class Stop(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
+
+
+class Exhausted(Exception):
+    """Ends a search for a better point that has spent its budget."""
 
 
 @dataclass(slots=True)
@@ -67,13 +78,39 @@ class Evaluator:
         self.penalty = 0.0
         self.count = 0
         self.best: Point | None = None
-        self.qp_counts: Counter[str] = Counter()
-        self.router = Router(self.qp_counts, self.seconds_left)
+        self.router = Router(self.seconds_left, options.qp_solver)
         self._constrained = task.constrained
         self._max_count = options.max_eval or math.inf
         self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
         self._far_point = self._far_value = math.inf
         self._cancel = CANCEL.get()
+        self.home: Point | None = None  # the first feasible point, if it was of ordinary size
+        self.models = 0  # the local models that have been built
+        self._searched, self._most_work = 0.0, math.inf
+
+    @property
+    def work(self) -> float:
+        """That of the run so far, counted as the QP solvers count theirs."""
+        steps = self.program.steps
+        numbers = sum(step.op.matrix.size for step in steps if isinstance(step.op, LeftProduct))
+        sweep = 4 * (self.program.wiring.matrix.nnz + numbers) + 5 * CALL * len(steps)
+        return self.router.work + self.count * sweep + self.models * MODEL * (2 + len(steps))
+
+    @contextmanager
+    def searching(self) -> Iterator[None]:
+        """Look for a better point. All such searches together get as much work as the descent has had."""
+        began = self.work
+        self._most_work = began + max(began - self._searched, FREE_WORK) - self._searched
+        try:
+            yield
+        except Exhausted:
+            pass
+        finally:
+            self._searched, self._most_work = self._searched + self.work - began, math.inf
+
+    def check_budget(self) -> None:
+        if self._most_work < math.inf and self.work > self._most_work:
+            raise Exhausted
 
     def seconds_left(self) -> float:
         if self._cancel is not None and self._cancel.is_set():
@@ -153,7 +190,9 @@ class Evaluator:
         sizes = output_sizes(
             self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
         )
-        return bool((violations <= max(FEASIBILITY, self.task.noise) * sizes[1:]).all())
+        return bool(
+            (violations <= np.maximum(allowance(sizes, FEASIBILITY), self.task.noise * sizes)[1:]).all()
+        )
 
     def violation(self, point: Point) -> float:
         """That of the nonlinear constraints, summed as distances."""
@@ -172,10 +211,27 @@ class Evaluator:
         elif self.rank(point) >= self.rank(self.best):
             return
         elif not self.best.feasible and point.fun > self.best.fun:  # the constraints led here, not a descent
-            self._far_point = max(self._far_point, math.sqrt(FAR_POINT) * np.abs(point.x).max())
+            self.expect(np.abs(point.x).max())
         self.best = point
-        if point.feasible and self.is_far(point):
+        if not point.feasible:
+            return
+        if self.home is None and np.abs(point.x).max(initial=0.0) <= self._far_point / math.sqrt(FAR_POINT):
+            self.home = point
+        if self.is_far(point) and not self._has_an_end(point):
             raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)
+
+    def _has_an_end(self, point: Point) -> bool:
+        """Whether a bound or a linear constraint lies further still. Only what is beyond it is then far."""
+        d = point.x if self.home is None else point.x - self.home.x
+        room = room_along(self.task.polyhedron, point.x, d, self.natural_step)
+        if np.abs(point.x).max() <= self._far_point or room == np.inf:
+            return False
+        self.expect((1 + room) * np.abs(point.x).max())
+        return True
+
+    def expect(self, size: float) -> None:
+        """Take points of this size as ordinary."""
+        self._far_point = max(self._far_point, math.sqrt(FAR_POINT) * size)
 
     def is_far(self, point: Point) -> bool:
         return point.merit < -self._far_value or np.abs(point.x).max(initial=0.0) > self._far_point

@@ -43,6 +43,7 @@ class Direction:
     allowance: float = 0.0  # the first trial is taken unless the merit rises by more than this
     # A better step, given the first trial and the latest.
     correct: Callable[[Point, Point], Array | None] | None = None
+    bend: Array | None = None  # the first correction, along whose arc a shorter step may go
     is_crawling: bool = False  # whether a full step is corrected even if it decreases enough
     rejected: list[Point] = field(default_factory=list)  # the first and last failed trials, once searched
 
@@ -58,9 +59,11 @@ def _corrected(
     """The first trial, bent back onto the curved kinks and constraints that it left."""
     origin = direction.origin
     foretold, first = origin.merit + direction.slope, trial
-    for _ in range(CORRECTIONS):
+    for count in range(CORRECTIONS):
         if direction.correct is None or (d := direction.correct(first, trial)) is None:
             break
+        if not count:
+            direction.bend = d - direction.d
         before, trial = trial, evaluator.peek(origin.x + d)
         if decreases(trial):
             return evaluator.with_slopes(trial)
@@ -89,6 +92,12 @@ def line_search(evaluator: Evaluator, direction: Direction, options: Options) ->
 
     for count in range(MAX_TRIALS):
         trial = good.point if length == good.length else evaluator.peek(origin.x + length * d)
+        if count and direction.bend is not None:
+            trial = min(
+                trial,
+                evaluator.peek(origin.x + length * (d + length * direction.bend)),
+                key=lambda p: p.merit,
+            )
         if not decreases(trial):
             direction.rejected[1:] = [trial]
             if not count and direction.allowance and trial.merit < origin.merit + direction.allowance:

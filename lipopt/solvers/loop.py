@@ -25,6 +25,7 @@ class Verdict:
     message: str | None = None
     evidence: Any = None  # the structured source's last QP
     gain: float = 0.0  # what sampling could not resolve
+    bound: float = -np.inf  # the value of the dual, which a convex model cannot go below
     optimality: Optimality | None = None
     flat: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # the variables that have no effect
 
@@ -44,11 +45,13 @@ class Run:
     options: Options
     evaluator: Evaluator
     monitor: Monitor
+    passed: Verdict | None = None  # the last success, while a better point is looked for
 
 
 def descend(run: Run, source: Source, point: Point, budget: float = np.inf) -> Verdict:
     """Iterate from `point` until the source stops, or for `budget` searches."""
     while budget > 0:
+        run.evaluator.check_budget()
         direction = source.direction(point)
         if isinstance(direction, Verdict):
             return direction

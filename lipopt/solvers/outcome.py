@@ -1,6 +1,8 @@
 """What a run hands back: its Result, and what the Problem needs to finish the report."""
 
 import time
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,6 @@ from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.monitor import violation
 from lipopt.solvers.result import MESSAGES, SUCCESSES, Result, Status
 
-NEVER_EXACT = " No iterate met the constraints exactly, and so far out they may only seem to hold."
 NOT_ATTAINED = (
     "The objective has a lower bound, but kept improving while the variables grew without bound, so it "
     "has no minimum. Add a bound, or a term that grows with them."
@@ -26,6 +27,7 @@ class Outcome(NamedTuple):
     violations: tuple[Array, Array]  # of the linear rows, and of the nonlinear constraints
     flat: Array  # the variables that have no effect at the answer
     duals: Any  # the last QP's multipliers, from which a later solve can start
+    failures: Mapping[str, int] = {}  # how many QPs each solver failed on, though it was given its time
 
 
 def outcome_of(shared: Run, verdict: Verdict, started: float) -> Outcome:
@@ -60,20 +62,20 @@ def outcome_of(shared: Run, verdict: Verdict, started: float) -> Outcome:
         time=time.perf_counter() - started,
         history=monitor.history,
         method=shared.options.method,
-        qp_counts=dict(evaluator.qp_counts),
+        qp_counts=Counter(evaluator.router.counts),
         optimality=verdict.optimality,
+        bound=evaluator.task.sign * (verdict.bound if verdict.optimality == "global" else -np.inf),
     )
     multipliers = verdict.multipliers if status == Status.STATIONARY else None
     violations = evaluator.task.polyhedron.violations(point.x), point.violations
     duals = verdict.evidence.solution.duals if certified else None
-    return Outcome(result, point.feasible, multipliers, violations, verdict.flat, duals)
+    return Outcome(
+        result, point.feasible, multipliers, violations, verdict.flat, duals, evaluator.router.failures
+    )
 
 
 def _message(shared: Run, verdict: Verdict, status: Status, point: Point) -> str:
     evaluator = shared.evaluator
     if status == Status.STALLED and point.feasible and evaluator.is_far(point):
         return NOT_ATTAINED
-    message = verdict.message or (SUCCESSES[verdict.optimality] if verdict.optimality else MESSAGES[status])
-    if status == Status.UNBOUNDED and evaluator.task.duals.size and shared.monitor.history["violation"].all():
-        return message + NEVER_EXACT
-    return message
+    return verdict.message or (SUCCESSES[verdict.optimality] if verdict.optimality else MESSAGES[status])

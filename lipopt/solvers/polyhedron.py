@@ -5,24 +5,33 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import (
+    EPS,
     Array,
     Matrix,
     favours_dense,
-    middle,
     reciprocal,
     row_norms,
     scaled,
     stored,
 )
+from lipopt.local.equilibration import balanced
 
 # A row holds if it is broken by less than this share of the size of its terms.
 TOLERANCE = 1e-10
+# But never by more than this, unless that is within the second share of its terms, which is rounding.
+LARGEST_VIOLATION, ROUNDING = 1e-6, 16 * EPS
 # Rows that can all be met to this share agree to the rounding of their data, as three shares of 0.3333333 do.
 DATA_ROUNDING = 1e-7
 # Near the origin a row's terms vanish, so their size is taken to be at least this share of a natural step.
 LEAST_SIZE = 1e-3
-# Passes that balance variables against constraints, each scaled by the other.
-BALANCING_PASSES = 6
+
+
+def allowance(sizes: Array, share: float) -> Array:
+    """How far a constraint may be broken, given the sizes of its terms.
+
+    Large terms may be only a large offset, as in Unix times. So they excuse their rounding, and no more.
+    """
+    return np.maximum(np.minimum(share * sizes, LARGEST_VIOLATION), ROUNDING * sizes)
 
 
 class StepLimits(NamedTuple):
@@ -68,12 +77,12 @@ class Polyhedron:
         self.hard, self.lower, self.upper = (lower, upper), lower, upper
         self.free = not (limit.size or np.isfinite(lower).any() or np.isfinite(upper).any())
         self.coupled = np.zeros(lower.size, dtype=bool)  # the variables that share a row with others
-        self._single = self._general = np.zeros(0, dtype=int)
+        self._single = self.general = np.zeros(0, dtype=int)
         if limit.size:
             counts, self._sizes = np.diff(matrix.indptr), abs(matrix)
             self._single = np.flatnonzero(counts == 1)
             general = np.flatnonzero(counts > 1)
-            self._general = general[np.argsort(is_equal[general], kind="stable")]
+            self.general = general[np.argsort(is_equal[general], kind="stable")]
             self.coupled[matrix.indices[np.repeat(counts > 1, counts)]] = True
             self._tighten()
 
@@ -98,31 +107,9 @@ class Polyhedron:
         leeway = np.where(self.is_equal, excess, np.maximum(excess, 0.0))
         return Polyhedron(*self.hard, self.matrix, self.stated, self.is_equal, leeway)
 
-    def scaled(self, units: Array) -> "Scaled":
-        return Scaled(self, units)
-
     def natural_step(self) -> Array:
         """A size for each variable, from the rows alone, with the median 1."""
-        step = np.ones(self.lower.size)
-        for _ in range(BALANCING_PASSES if self._general.size else 0):
-            total, count = self.pull(step)
-            before, step = step, reciprocal(total / np.maximum(count, 1))
-            step /= middle(step)
-            if np.abs(np.log(step / before)).max() < 0.1:
-                break
-        return step
-
-    def pull(self, units: Array) -> tuple[Array, Array]:
-        """Each variable's coefficients summed, with every row scaled to a mean term of 1; and their number.
-
-        Means can always be balanced, whereas sums drift apart without end. A bound compares no variables.
-        """
-        if not self._general.size:
-            return np.zeros(units.size), np.zeros(units.size)
-        lengths = np.diff(self._sizes.indptr)
-        shared = lengths > 1
-        count = np.bincount(self._sizes.indices, np.repeat(shared, lengths), units.size)
-        return (shared * lengths * reciprocal(self._sizes @ units)) @ self._sizes, count
+        return balanced([self._sizes], self.lower.size) if self.general.size else np.ones(self.lower.size)
 
     def clip(self, x: Array) -> Array:
         return x if self.free else np.minimum(np.maximum(x, self.lower), self.upper)
@@ -138,17 +125,43 @@ class Polyhedron:
         """Of the terms in each row. `step` is a natural step for each variable."""
         return self._sizes @ (np.abs(x) + LEAST_SIZE * step) + np.abs(self.limit)
 
-    def holds(self, x: Array, step: Array, tolerance: float = TOLERANCE) -> bool:
-        return not self.limit.size or bool(
-            (self.violations(x, self.limit) <= tolerance * self.sizes(x, step)).all()
-        )
+    def holds(self, x: Array, step: Array, share: float = TOLERANCE) -> bool:
+        if not self.limit.size:
+            return True
+        return bool((self.violations(x, self.limit) <= allowance(self.sizes(x, step), share)).all())
+
+    def slacks(self, x: Array, step: Array) -> tuple[Array, Array, bool]:
+        """Those of the rows that are no bounds, what a step may miss each by, and whether `x` holds.
+
+        A point that holds counts as exact, since redundant rows could not all be corrected by their rounding.
+        """
+        if not self.limit.size:
+            return self.limit, self.limit, True
+        slack, holds = (self.limit - self.matrix @ x)[self.general], self.holds(x, step)
+        if holds:
+            slack = np.where(self.is_equal[self.general], 0.0, np.maximum(slack, 0.0))
+        return slack, allowance(self.sizes(x, step), TOLERANCE)[self.general] / 10, holds
+
+    def multipliers(self, rows: Array, bounds: Array) -> Array:
+        """Those of all the rows. The first row that gives a bound takes its multiplier."""
+        result = rows.copy()
+        if self._single.size:
+            column, weight, value = self._as_bounds()
+            force = bounds[column]
+            tight = np.isclose(
+                value, np.where(force > 0, self.upper[column], self.lower[column]), TOLERANCE, 0
+            )
+            holding = np.flatnonzero(tight & (self.is_equal[self._single] | (force * weight > 0)))
+            first = holding[np.unique(column[holding], return_index=True)[1]]
+            result[self._single[first]] = force[first] / weight[first]
+        return result
 
     def longest_step(self, x: Array, d: Array, beyond: float = 0.0) -> float:
         """How many times `d` can be taken before it meets a limit that is over `beyond` of those away."""
         if self.free:
             return np.inf
         room = (np.where(d > 0, self.upper, self.lower) - x)[d != 0] / d[d != 0]
-        if self._general.size:
+        if self.general.size:
             rate = np.where(self.is_equal, 0.0, self.matrix @ d)
             room = np.append(room, np.maximum(self.limit - self.matrix @ x, 0.0)[rate > 0] / rate[rate > 0])
         return float(room.min(initial=np.inf, where=room >= beyond))
@@ -158,7 +171,7 @@ class Scaled:
     """The rows that are no bounds, for steps in `units`: inequalities first, and each of length one."""
 
     def __init__(self, polyhedron: Polyhedron, units: Array) -> None:
-        self._polyhedron, self._units, self._kept = polyhedron, units, polyhedron._general
+        self._polyhedron, self._units, self._kept = polyhedron, units, polyhedron.general
         self._rows, self._scale = np.zeros((0, units.size)), np.zeros(0)
         if self._kept.size:
             rows = polyhedron.matrix[self._kept]
@@ -169,41 +182,55 @@ class Scaled:
         self._inequalities = int(np.count_nonzero(~polyhedron.is_equal[self._kept]))
 
     def around(self, x: Array, step: Array, reach: Array | float = np.inf) -> StepLimits:
-        """The limits on a step from `x` that moves no variable by more than `reach`.
-
-        A point that holds counts as exact, since redundant rows could not all be corrected by their rounding.
-        """
-        polyhedron, slack, tolerance, holds = self._polyhedron, self._scale, self._scale, True
-        if polyhedron.limit.size:
-            slack = (polyhedron.limit - polyhedron.matrix @ x)[self._kept] * self._scale
-            tolerance = TOLERANCE / 10 * polyhedron.sizes(x, step)[self._kept] * self._scale
-            if holds := polyhedron.holds(x, step):
-                slack = np.maximum(slack, 0.0) * (np.arange(slack.size) < self._inequalities)
+        """The limits on a step from `x` that moves no variable by more than `reach`."""
+        polyhedron = self._polyhedron
+        slack, tolerance, holds = polyhedron.slacks(x, step)
         lower = np.maximum(polyhedron.lower - x, -reach)
         upper = np.minimum(polyhedron.upper - x, reach)
         return StepLimits(
             self._rows,
             self._magnitudes,
-            slack,
+            slack * self._scale,
             self._inequalities,
-            tolerance,
+            tolerance * self._scale,
             lower / self._units,
             upper / self._units,
             holds,
         )
 
-    def multipliers(self, rows: Array, bounds: Array) -> Array:
-        """Those of all the polyhedron's rows. The first row that gives a bound takes its multiplier."""
-        polyhedron = self._polyhedron
-        result = np.zeros(polyhedron.limit.size)
+    def forces(self, rows: Array, bounds: Array) -> tuple[Array, Array]:
+        """A QP's multipliers in the user's units: those of all the polyhedron's rows, and of its bounds."""
+        result = np.zeros(self._polyhedron.limit.size)
         result[self._kept] = rows[: self._kept.size] * self._scale
-        if polyhedron._single.size:
-            column, weight, value = polyhedron._as_bounds()
-            force = (bounds / self._units)[column]
-            tight = np.isclose(
-                value, np.where(force > 0, polyhedron.upper[column], polyhedron.lower[column]), TOLERANCE, 0
-            )
-            holding = np.flatnonzero(tight & (polyhedron.is_equal[polyhedron._single] | (force * weight > 0)))
-            first = holding[np.unique(column[holding], return_index=True)[1]]
-            result[polyhedron._single[first]] = force[first] / weight[first]
-        return result
+        return result, bounds / self._units
+
+
+class Turned:
+    """The same for steps along the columns of `basis`, in which the bounds are rows too."""
+
+    def __init__(self, polyhedron: Polyhedron, basis: Array) -> None:
+        self._polyhedron, self._kept = polyhedron, polyhedron.general
+        self._low = np.flatnonzero(np.isfinite(polyhedron.lower))
+        self._high = np.flatnonzero(np.isfinite(polyhedron.upper))
+        rows = np.vstack([-basis[self._low], basis[self._high], polyhedron.matrix[self._kept] @ basis])
+        self._scale = reciprocal(row_norms(rows))
+        self._rows = scaled(rows, self._scale)
+        self._inequalities = len(rows) - int(np.count_nonzero(polyhedron.is_equal[self._kept]))
+
+    def around(self, x: Array, step: Array, reach: Array | float = np.inf) -> StepLimits:
+        polyhedron, free = self._polyhedron, np.full(x.size, np.inf)
+        slack, tolerance, holds = polyhedron.slacks(x, step)
+        sides = (x - polyhedron.lower)[self._low], (polyhedron.upper - x)[self._high]
+        slack = np.concatenate([*sides, slack]) * self._scale
+        tolerance = np.append(np.zeros(slack.size - tolerance.size), tolerance) * self._scale
+        return StepLimits(
+            self._rows, abs(self._rows), slack, self._inequalities, tolerance, -free, free, holds
+        )
+
+    def forces(self, rows: Array, bounds: Array) -> tuple[Array, Array]:
+        low, high, general = np.split(rows * self._scale, np.cumsum([self._low.size, self._high.size]))
+        of_rows, of_bounds = np.zeros(self._polyhedron.limit.size), np.zeros(bounds.size)
+        of_rows[self._kept] = general
+        of_bounds[self._low] -= low
+        of_bounds[self._high] += high
+        return of_rows, of_bounds

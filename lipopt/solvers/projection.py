@@ -1,8 +1,9 @@
 """Finding a point that meets the linear constraints, or showing that there is none."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from lipopt._matrices import (
     Array,
@@ -11,8 +12,9 @@ from lipopt._matrices import (
     scaled,
     selection,
 )
-from lipopt.solvers.polyhedron import TOLERANCE, Polyhedron, StepLimits
+from lipopt.solvers.polyhedron import TOLERANCE, Polyhedron, Scaled, StepLimits
 from lipopt.solvers.qp.form import QP, Accuracy, Hessian
+from lipopt.solvers.qp.highs import Program, linprog
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.qp.sets import Box
 
@@ -28,13 +30,15 @@ def project(polyhedron: Polyhedron, x: Array, step: Array, router: Router) -> Ar
     for _ in range(PROJECTIONS):
         if polyhedron.holds(x, step):
             return x
-        if (d := _shortest_step(polyhedron.scaled(step).around(x, step), router)) is None:
+        if (d := _shortest_step(Scaled(polyhedron, step).around(x, step), router)) is None:
             return None
         x = polyhedron.clip(x + step * d)
     return x if polyhedron.holds(x, step) else None
 
 
-def least_violation(polyhedron: Polyhedron, step: Array, seconds: float) -> tuple[Array | None, bool]:
+def least_violation(
+    polyhedron: Polyhedron, step: Array, check_time: Callable[[], object]
+) -> tuple[Array | None, bool]:
     """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
     norms = row_norms(polyhedron.matrix, step)
     inverse = 1 / np.where(norms > 0, norms, 1.0)
@@ -42,16 +46,18 @@ def least_violation(polyhedron: Polyhedron, step: Array, seconds: float) -> tupl
     count, both = limit.size, np.flatnonzero(polyhedron.is_equal)
     loosened = sparse.block_array([[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]])
     low, high = (side / step for side in polyhedron.hard)
-    result = linprog(
+    program = Program(
         np.repeat([0.0, 1.0], [step.size, count]),
-        A_ub=loosened,
-        b_ub=np.concatenate([limit, -limit[both]]),
-        bounds=np.column_stack([np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))]),
-        options={"time_limit": seconds, "primal_feasibility_tolerance": TOLERANCE},
+        loosened.tocsr(),
+        (np.full(count + both.size, -np.inf), np.concatenate([limit, -limit[both]])),
+        (np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))),
     )
-    if result.status != 0:
+    x, is_optimal = linprog(
+        program, check_time, primal_feasibility_tolerance=TOLERANCE, infinite_bound=np.inf
+    )
+    if x is None or not is_optimal:
         return None, False
-    return np.clip(result.x[: step.size] * step, *polyhedron.hard), bool(result.fun > 0)
+    return np.clip(x[: step.size] * step, *polyhedron.hard), bool(program.cost @ x > 0)
 
 
 def _shortest_step(limits: StepLimits, router: Router) -> Array | None:

@@ -6,17 +6,19 @@ from itertools import islice
 
 import numpy as np
 
+from lipopt._errors import ModelError
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
 from lipopt.local.structure import structure_of
 from lipopt.solvers import auto
+from lipopt.solvers.checks import is_better, margin_of
 from lipopt.solvers.evaluator import Evaluator, Point, Stop
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.metric import Metric, quasi_newton
-from lipopt.solvers.monitor import Monitor
+from lipopt.solvers.monitor import Monitor, violation
 from lipopt.solvers.options import DELTA, EPSILON, Options
 from lipopt.solvers.outcome import Outcome, outcome_of
-from lipopt.solvers.polyhedron import DATA_ROUNDING
+from lipopt.solvers.polyhedron import DATA_ROUNDING, LARGEST_VIOLATION
 from lipopt.solvers.projection import least_violation
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.source import Sampled
@@ -29,6 +31,7 @@ from lipopt.solvers.verdict.audit import audited
 SHRUNK = 1e3
 # Other starts that are tried, when a run fails.
 OTHER_STARTS = 5
+LIMITS = (Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
 INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
 
 # Gives other starts. Its argument says whether they may replace values that the user gave.
@@ -44,6 +47,13 @@ class NotFinite(Portable, Exception):
 
     def __str__(self) -> str:
         return "The model is not finite at this start."
+
+
+def too_large() -> ModelError:
+    return ModelError(
+        "The model's derivatives are too large and dense to store. Keep sparse data in SciPy sparse arrays. "
+        'Or write any constraints and bounds as penalties in the objective, and use method="nqsn".'
+    )
 
 
 def run(
@@ -63,6 +73,8 @@ def run(
     with np.errstate(all="ignore"), chosen_threads(task.program):
         try:
             verdict = _until_stopped(shared, x0, others)
+            if verdict.status == Status.UNBOUNDED:
+                verdict = _from_home(shared, x0, started)
         finally:
             if keep is not None and evaluator.best is not None:
                 keep(evaluator.best.x)
@@ -73,13 +85,33 @@ def _until_stopped(shared: Run, x0: Array, others: Starts) -> Verdict:
     evaluator = shared.evaluator
     try:
         return _minimise(shared, x0, others)
+    except MemoryError:
+        raise too_large() from None
     except (Stop, KeyboardInterrupt) as stop:
         if evaluator.best is None:  # stopped before there was a point to return
             if evaluator.count:
                 raise
             _first_point(evaluator, x0)
         assert evaluator.best is not None
-        return Verdict(stop.status if isinstance(stop, Stop) else Status.INTERRUPTED, evaluator.best)
+        status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
+    if status in LIMITS and shared.passed is not None:
+        evaluator.best = shared.passed.point
+        return shared.passed
+    return Verdict(status, evaluator.best)
+
+
+def _from_home(shared: Run, x0: Array, started: float) -> Verdict:
+    """`unbounded`, at a feasible point of ordinary size. Far out, any constraint seems to hold."""
+    evaluator = shared.evaluator
+    status, home = Status.UNBOUNDED, evaluator.home
+    if home is None:
+        options = Options(tol=shared.options.tol, time_limit=shared.options.time_limit)
+        found = run(evaluator.task.without_objective(), x0, options, started).result
+        status = status if found.success else found.status
+        sweep = evaluator.program.forward(found.x)
+        home = Point(found.x, float(sweep.outputs[0]), 0 * found.x, found.success, sweep)
+    evaluator.best = home
+    return Verdict(status, home)
 
 
 def _first_point(evaluator: Evaluator, x: Array) -> Point:
@@ -114,7 +146,7 @@ def _minimise(shared: Run, x0: Array, others: Starts) -> Verdict:
         if isinstance(x := _feasible_start(evaluator, x0), Verdict):
             return x
         verdict = _by_auto(shared, evaluator.evaluate(x))
-    return _from_other_starts(shared, verdict, others)
+    return _from_other_starts(shared, _from_the_origin(shared, x0, verdict), others)
 
 
 def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
@@ -122,8 +154,7 @@ def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
     polyhedron, step = evaluator.task.polyhedron, evaluator.natural_step
     if (x := evaluator.project(x0)) is not None:
         return x
-    x, inconsistent = least_violation(polyhedron, step, evaluator.seconds_left())
-    evaluator.seconds_left()
+    x, inconsistent = least_violation(polyhedron, step, evaluator.seconds_left)
     if x is not None and inconsistent and polyhedron.holds(x, step, DATA_ROUNDING):
         polyhedron = polyhedron.loosened(x)
         evaluator.task, evaluator.best = replace(evaluator.task, polyhedron=polyhedron), None
@@ -140,23 +171,52 @@ def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
     )
 
 
+def _from_the_origin(shared: Run, x0: Array, verdict: Verdict) -> Verdict:
+    """A run that stayed as far out as its start may have lost its value, or a constraint, in rounding."""
+    evaluator, point = shared.evaluator, verdict.point
+    size, margin = np.abs(point.x).max(), margin_of(shared, verdict)
+    is_broken = violation(evaluator, point) > LARGEST_VIOLATION
+    is_lost = is_broken or margin > SHRUNK * shared.options.tol * abs(point.fun)
+    if not (is_lost and SHRUNK**2 < size < SHRUNK * np.abs(x0).max()):
+        return verdict
+    x, best, evaluator.best, shared.passed = 0 * x0, evaluator.best, None, None
+    found = _feasible_start(evaluator, x)
+    if not isinstance(found, Verdict) and (start := evaluator.evaluate(found)).merit < np.inf:
+        shared.monitor.record_jump(point, start)
+        found = _by_auto(shared, start)
+    if isinstance(found, Verdict) and SHRUNK * np.abs(found.point.x).max() < size:
+        is_as_good = found.status == Status.STATIONARY and found.point.fun <= point.fun + margin
+        if is_broken or is_as_good:
+            return found
+    evaluator.best = best
+    return verdict
+
+
+def _is_on_a_plateau(verdict: Verdict) -> bool:
+    """Whether some variable has had no effect since it started at zero."""
+    return bool((verdict.point.x[verdict.flat] == 0).any())
+
+
 def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict:
-    """Where the user gave no start, a failure may be due to ours: zero is often a degenerate point. And
+    """Where the user gave no start, a failure or a plateau may be due to ours: zero is often degenerate. And
     constraints that are not convex may hold elsewhere, wherever the start came from.
     """
     evaluator = shared.evaluator
     is_local = verdict.status == Status.INFEASIBLE and not structure_of(evaluator.program).sampled
     for x0 in islice(others(is_local), OTHER_STARTS):
         is_proved = verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
-        if verdict.status == Status.STATIONARY or is_proved:
+        if (verdict.status == Status.STATIONARY and not _is_on_a_plateau(verdict)) or is_proved:
             break
         x = evaluator.project(x0)
         if x is None or (point := evaluator.evaluate(x)).merit == np.inf:
             continue
         shared.monitor.record_jump(verdict.point, point)
         found = _by_auto(shared, point)
-        if found.status == Status.STATIONARY or evaluator.rank(found.point) < evaluator.rank(verdict.point):
+        if (found.status == Status.STATIONARY) != (verdict.status == Status.STATIONARY):
+            verdict = found if found.status == Status.STATIONARY else verdict
+        elif is_better(shared, found.point, verdict.point, margin_of(shared, verdict)):
             verdict = found
+        shared.passed = verdict if verdict.status == Status.STATIONARY else None
     return verdict
 
 

@@ -1,11 +1,15 @@
 """What a solver is given: a compiled model with its parameters' values, free of expression nodes."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from lipopt._matrices import Array
+import numpy as np
+
+from lipopt._matrices import Array, scaled
 from lipopt.expr.compiler.program import Program
+from lipopt.expr.compiler.wiring import Wiring
 from lipopt.expr.ops.user_vector import UserVector
 from lipopt.local.convexity import is_convex
 from lipopt.local.least import Least, least_of
@@ -33,6 +37,16 @@ class Task:
     @property
     def constrained(self) -> bool:
         return bool(self.duals.size) or not self.polyhedron.free
+
+    def without_objective(self) -> "Task":
+        """The task of finding a feasible point."""
+        program, wiring = copy.copy(self.program), self.program.wiring
+        kept = np.arange(wiring.outputs.stop) != wiring.outputs.start
+        matrix = scaled(wiring.matrix, kept)
+        matrix.eliminate_zeros()
+        program.wiring = Wiring(matrix, np.where(kept, wiring.offset, 0.0), program.steps, program.n)
+        program.cache = {}
+        return Task(program, self.polyhedron, self.duals, 1.0)
 
     @cached_property
     def is_convex(self) -> bool:

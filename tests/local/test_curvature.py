@@ -5,6 +5,7 @@ import pytest
 
 import lipopt as lo
 from lipopt._matrices import to_dense
+from lipopt.local.basis import Basis
 from lipopt.local.curvature import hessian_terms
 from lipopt.local.jacobians import Jacobians
 from lipopt.local.least import least_of
@@ -25,8 +26,10 @@ def test_the_hessian_in_other_units(name):
     program = lo.Problem(lo.Minimize(FORMULAS[name](lo.Variable(4))))._lowered.task().program
     with np.errstate(all="ignore"):
         sweep = program.forward(x)
-        model = LocalModel(Jacobians(program, sweep, units), sweep, 0.0, (), least_of(program))
-        hessian = sum(to_dense(rows).T * w @ to_dense(rows) for rows, w in hessian_terms(model, seed, None))
+        model = LocalModel(Jacobians(program, sweep, Basis(units)), sweep, 0.0, (), least_of(program))
+        hessian = sum(
+            to_dense(rows).T * w @ to_dense(rows) for rows, w in hessian_terms(model, seed, None)[0]
+        )
     above, below = (
         np.array([program.gradient(program.forward(x + e), seed) for e in sign * step * np.diag(units)])
         for sign in (1, -1)

@@ -11,7 +11,7 @@ from lipopt._pickling import Portable
 
 # One entry of a column's Hessian: (i, j, the second derivative by arguments i and j), with i <= j.
 SecondDerivative = tuple[int, int, Array]
-# (R, w), which adds R.T @ diag(w) @ R to a Hessian. R has a column for each entry of the flattened table.
+# (R, w), which adds R.T @ diag(w) @ R to a Hessian.
 Square = tuple[Matrix, Array]
 
 
@@ -91,10 +91,6 @@ class Columnwise(Op):
 
     def curvature(self, z: Array, u: Array) -> list[SecondDerivative]:
         return []
-
-    def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square] | None:
-        """The Hessian of weight @ results, as a sum of squares. None for an op that has `curvature`."""
-        return None
 
 
 def positions(k: int, m: int) -> Array:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import Array, Matrix, finite, regular_rows
-from lipopt.expr.ops.base import Columnwise, Square, block_diagonal, matrices, to_table
+from lipopt._matrices import Array, Matrix, finite, is_dense, regular_rows, row_norms, scaled, to_dense
+from lipopt.expr.ops.base import Columnwise, Square, block_diagonal, matrices, product_like, to_table
+
+SMALL = 12  # up to this side, the map from a matrix to a product with it is written out, and so stays sparse
 
 
 def _attempted(routine: Callable[..., Array], *stacks: Array) -> Array:
@@ -20,24 +23,30 @@ def _attempted(routine: Callable[..., Array], *stacks: Array) -> Array:
     return np.concatenate([_attempted(routine, *(part[None] for part in parts)) for parts in zip(*stacks)])
 
 
-def _square(blocks: Array, weights: Array) -> Square:
-    """The term with the rows `blocks[j]`, weighted by `weights[j]`, for column j of the table."""
-    return block_diagonal(blocks), finite(np.broadcast_to(weights, blocks.shape[:2]).T.ravel())
-
-
-def _products(first: Array, second: Array, weights: Array) -> list[Square]:
+def _products(first: Matrix, second: Matrix, weights: Array | float) -> list[Square]:
     """The weighted products of two sets of rows, as differences of squares.
 
     Both rows are made of length one first, so that neither is lost in the rounding of the other.
     """
-    a, b = np.linalg.norm(first, axis=2), np.linalg.norm(second, axis=2)
-    first, second = finite(first / a[..., None]), finite(second / b[..., None])
-    return [_square(first + sign * second, sign * weights * a * b / 4) for sign in (1, -1)]
+    a, b = row_norms(first), row_norms(second)
+    first, second = scaled(first, finite(1 / a)), scaled(second, finite(1 / b))
+    return [(first + sign * second, finite(sign * weights * a * b / 4)) for sign in (1, -1)]
 
 
-def _entry_rows(left: Array, right: Array) -> Array:
-    """[j, a, b] is the gradient, by X, of entry (a, b) of left[j] @ X @ right[j].T."""
-    return np.einsum("mai,mbj->mabij", left, right).reshape(len(left), left.shape[1], right.shape[1], -1)
+def _turned(left: Array, right: Array, jacobian: Matrix) -> Matrix:
+    """The Jacobian of the table of left[j] @ X[j] @ right[j].T, from that of the table of X."""
+    m, n = left.shape[:2]
+    if not is_dense(jacobian) and n <= SMALL:
+        blocks = np.einsum("mai,mbj->mabij", left, right).reshape(m, n * n, -1)
+        return product_like(block_diagonal(blocks), jacobian)
+    changes = to_dense(jacobian).reshape(n, n, m, -1).transpose(3, 2, 0, 1)
+    return (left @ changes @ right.mT).transpose(2, 3, 1, 0).reshape(n * n * m, -1)
+
+
+def _entries(rows: Matrix, a: Array, b: Array, n: int) -> Matrix:
+    """Those rows of a table of n by n matrices that belong to the entries (a, b)."""
+    m = rows.shape[0] // n**2
+    return rows[((a * n + b)[:, None] * m + np.arange(m)).ravel()]
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,10 @@ class MatrixFunction(Columnwise):
 
     def key(self) -> Hashable:
         return self
+
+    def curvature_terms(self, z: Array, u: Array, weight: Array, jacobian: Matrix) -> list[Square]:
+        """The Hessian of weight @ results as a sum of squares, given the Jacobian of the arguments."""
+        raise NotImplementedError
 
 
 class Solve(MatrixFunction):
@@ -103,16 +116,14 @@ class Solve(MatrixFunction):
         mixing = regular_rows((each * c + column) * m + j, inverse[j, row, each], size)
         return mixing @ (residual @ jacobian)
 
-    def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square]:
+    def curvature_terms(self, z: Array, u: Array, weight: Array, jacobian: Matrix) -> list[Square]:
         """With the adjoint Y, the second derivative is -2 (dA.T @ Y) · dX."""
         slopes, m = self.evaluate(z, 0.0)[1], z.shape[1]
-        (inverse, minus_x), adjoint = self._factors(slopes), self._adjoint(slopes, weight)
-        n, c = minus_x.shape[1:]
-        same = np.broadcast_to(np.eye(c), (m, c, c))
-        change = np.concatenate([_entry_rows(inverse, minus_x.mT), _entry_rows(inverse, same)], axis=3)
-        felt = np.zeros_like(change)
-        felt[..., : n * n] = _entry_rows(adjoint.mT, np.broadcast_to(np.eye(n), (m, n, n))).swapaxes(1, 2)
-        return _products(felt.reshape(m, n * c, -1), change.reshape(m, n * c, -1), np.array(-2.0))
+        adjoint, n = self._adjoint(slopes, weight), self.rows
+        row, column, j = (index.reshape(-1, 1) for index in np.indices((n, adjoint.shape[2], m)))
+        each = np.arange(n)
+        felt = regular_rows((each * n + row) * m + j, adjoint[j, each, column], z.size)
+        return _products(felt @ jacobian, self.chain(slopes, jacobian), -2.0)
 
 
 class LogDet(MatrixFunction):
@@ -129,12 +140,17 @@ class LogDet(MatrixFunction):
         u, inverse = self._whitening(z)
         return u, to_table(inverse.mT @ inverse), False
 
-    def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square]:
+    def curvature_terms(self, z: Array, u: Array, weight: Array, jacobian: Matrix) -> list[Square]:
         """With the factor L, the second derivative is minus the sum of squares of inv(L) @ dX @ inv(L).T."""
         inverse, (a, b) = self._whitening(z)[1], np.triu_indices(self.rows)
-        rows = inverse[:, a, :, None] * inverse[:, b, None, :]
-        rows = (rows + rows.mT).reshape(len(inverse), a.size, -1)
-        return [_square(rows, -weight[:, None] * np.where(a == b, 0.25, 0.5))]
+        rows = _turned(inverse, inverse, jacobian)
+        rows = _entries(rows, a, b, self.rows) + _entries(rows, b, a, self.rows)
+        return [(rows, np.outer(np.where(a == b, -0.25, -0.5), weight).ravel())]
+
+    def curvature_times(self, slopes: Array, weight: Array, change: Array) -> Array:
+        """The same Hessian, by the arguments, times a `change` of them. Nothing larger than X is formed."""
+        inverse, moved = matrices(slopes, self.rows), matrices(change, self.rows)
+        return -weight * to_table(inverse @ (moved + moved.mT) @ inverse) / 2
 
 
 def _without_each(values: Array) -> Array:
@@ -164,15 +180,16 @@ class Determinant(MatrixFunction):
         rates = 1 / values if self.log else sign * _without_each(values)
         return u, finite(to_table((left * rates[:, None]) @ right)), False
 
-    def curvature_terms(self, z: Array, u: Array, weight: Array) -> list[Square]:
+    def curvature_terms(self, z: Array, u: Array, weight: Array, jacobian: Matrix) -> list[Square]:
         """For the change D in those bases, each pair (a, b) adds a multiple of D_aa D_bb - D_ab D_ba."""
         left, values, right, sign = self._decomposed(z)
-        rows, (a, b) = _entry_rows(left.mT, right), np.triu_indices(self.rows, 1)
+        rows, (a, b) = _turned(left.mT, right, jacobian), np.triu_indices(self.rows, 1)
+        entry, each = partial(_entries, rows, n=self.rows), np.arange(self.rows)
         if self.log:  # there the products of the diagonal cancel, but for the squares
-            each, pairs = np.arange(self.rows), 2 * weight[:, None] / (values[:, a] * values[:, b])
-            diagonal = [_square(rows[:, each, each], -weight[:, None] / values**2)]
+            pairs = (2 * weight[:, None] / (values[:, a] * values[:, b])).T.ravel()
+            diagonal = [(entry(each, each), finite(-weight[:, None] / values**2).T.ravel())]
         else:
             others = _without_each(np.where(np.eye(self.rows, dtype=bool), 1.0, values[:, None]))
-            pairs = 2 * weight[:, None] * sign * others[:, a, b]
-            diagonal = _products(rows[:, a, a], rows[:, b, b], pairs)
-        return diagonal + _products(rows[:, a, b], rows[:, b, a], -pairs)
+            pairs = (2 * weight[:, None] * sign * others[:, a, b]).T.ravel()
+            diagonal = _products(entry(a, a), entry(b, b), pairs)
+        return diagonal + _products(entry(a, b), entry(b, a), -pairs)

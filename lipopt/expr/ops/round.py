@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt._matrices import EPS, Array, finite
+from lipopt._matrices import EPS, Array, finite, norms
 from lipopt.expr.ops.base import Columnwise
 
 # LAPACK's eigenvalues and singular values are right to about this many roundings of the largest, per row.
@@ -19,6 +19,7 @@ class Euclidean(Columnwise):
     """The 2-norm of each column. The local model keeps it as a cone near its apex."""
 
     kinked = True
+    p = 2.0
 
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         u = np.sqrt(np.einsum("ij,ij->j", z, z))
@@ -34,27 +35,30 @@ class Euclidean(Columnwise):
         return np.full(slopes.shape, len(slopes) ** -0.5)
 
 
-class Sampled(Columnwise):
-    """An op that the local model knows only by the slopes seen at earlier points."""
+@dataclass(frozen=True)
+class PNorm(Columnwise):
+    """The `p`-norm of each column, for 1 < p < infinity. Like the 2-norm, it is smooth but for its apex."""
 
-    sampled = True
-    convex = True
+    p: float
+    kinked = True
 
     def key(self) -> Hashable:
         return self
 
-
-@dataclass(frozen=True)
-class PNorm(Sampled):
-    p: float
-
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
-        size = np.abs(z)
-        top = size.max(axis=0)
-        u = top * ((size / np.where(top > 0, top, 1.0)) ** self.p).sum(axis=0) ** (1 / self.p)
-        return u, np.sign(z) * (size / u) ** (self.p - 1), not u.min() > screen
+        u = norms(z.T, self.p)
+        return u, np.sign(z) * (np.abs(z) / u) ** (self.p - 1), not u.min() > screen
 
     settle, steepest = Euclidean.settle, Euclidean.steepest
+
+
+class Sampled(Columnwise):
+    """An op that the local model knows only by the slopes seen at earlier points."""
+
+    sampled = True
+
+    def key(self) -> Hashable:
+        return self
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class NuclearNorm(Spectral):
 class Dominant(Spectral):
     """The largest `measure` of an eigenvalue of a matrix that need not be symmetric."""
 
-    kinked, sampled, convex = False, True, False
+    kinked, sampled = False, True
 
     def measure(self, values: Array) -> tuple[Array, Array]:
         """The measure of each eigenvalue, and the c for which a change e of it adds real(c e)."""
@@ -169,7 +173,6 @@ class UserFunction(Sampled):
     fun: Callable[..., Any]
     shapes: tuple[tuple[int, ...], ...]
     caller_errors: dict[str, Any]  # NumPy's error state when the model was built
-    convex = False
 
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         sizes = [int(np.prod(shape)) for shape in self.shapes]

@@ -7,22 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, gram, is_dense, to_dense, with_entries
-from lipopt.solvers.qp.sets import Set
+from lipopt._matrices import Array, Matrix, Operator, gram, squared_columns, to_dense
+from lipopt.solvers.qp.low_rank import Product, low_rank_block
+from lipopt.solvers.qp.sets import Box, Hubers, Measures, Set, Simplices
 
-# The QP is scaled so that its step and its slopes are about 1. Within this distance a bound can take weight.
-AT_BOUND = 1e-3
+# The QP is scaled so that its step and its slopes are about 1. Within this distance a bound can take weight,
+# and an answer whose errors are within it is close.
+NEAR = 1e-3
+# What is asked of an interior-point method for an answer that the stopping test will judge.
+TOLERANCE = 1e-11
 # The constraints that the model adds for itself may always be broken by this share of the step.
 INNER_VIOLATION = 1e-9
-GOOD_STEP = 0.1  # the share of its decrease that the error of a good step may be
 HOPELESS = 1e300  # the largest error of an answer that is finite
-
-
-def squared_columns(rows: Matrix, weights: Array) -> Array:
-    """The diagonal of rows.T @ diag(weights) @ rows."""
-    if is_dense(rows):
-        return np.einsum("i,ij,ij->j", weights, rows, rows)
-    return weights @ with_entries(rows, rows.data**2)
 
 
 @dataclass
@@ -35,6 +31,7 @@ class Hessian:
     width: int
     matrix: Matrix | None = None
     terms: list[tuple[Matrix, Array]] = field(default_factory=list)
+    operators: list[Operator] = field(default_factory=list)
 
     def times(self, w: Array) -> Array:
         result, own = np.zeros(w.size), w[: self.width]
@@ -42,17 +39,22 @@ class Hessian:
             result[: self.width] = self.matrix @ own
         for rows, weights in self.terms if own.any() else ():
             result[: self.width] += (weights * (rows @ own)) @ rows
+        for operator in self.operators:
+            result[: self.width] += operator.times(own)
         return result
 
     def weighted(self, share: float) -> "Hessian":
         if share == 1:
             return self
         terms = [(rows, share * weights) for rows, weights in self.terms]
-        return Hessian(self.width, None if self.matrix is None else share * self.matrix, terms)
+        return Hessian(
+            self.width, None if self.matrix is None else share * self.matrix, terms, self.operators
+        )
 
     @cached_property
     def diagonal(self) -> Array:
         first = np.zeros(self.width) if self.matrix is None else self.matrix.diagonal()
+        first = sum((operator.diagonal for operator in self.operators), first)
         return sum((squared_columns(*term) for term in self.terms), first)
 
     @cached_property
@@ -77,6 +79,27 @@ class Accuracy(NamedTuple):
     distances: Array
     short: Array  # the largest residuals that the stopping test allows
 
+    @property
+    def is_rough(self) -> bool:
+        return self.forcing >= NEAR
+
+    def errors(
+        self, w: Array, residual: Array, gap: float, decrease: float, merit: float
+    ) -> tuple[float, float]:
+        """Those of an answer for the stopping test, and as a rough step. Either is small enough at 1."""
+        sizes = np.abs(residual)
+        small = max(self.relative * merit + self.noise, self.zero * (merit <= self.zero))
+        hidden = gap + np.maximum(sizes - self.excused, 0.0) @ self.distances
+        exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
+        if not decrease > 0:
+            return exact, np.inf
+        share = (gap + np.sqrt((residual @ residual) * (w @ w))) / decrease
+        # Near the end a rough step would only put the stopping test off.
+        forcing = self.forcing if decrease > small else min(self.forcing, INNER_VIOLATION)
+        return exact, min(
+            share / forcing, 1 + share / NEAR
+        )  # of those that fail, the better steps rank first
+
 
 class Answer(NamedTuple):
     w: Array
@@ -86,7 +109,8 @@ class Answer(NamedTuple):
     gap: float
     decrease: float  # what the model gains, without the quadratic term
     error: float  # at most 1 if the answer is accurate enough
-    will_do: bool  # whether it is a good step all the same, or within the stopping test's own allowance
+    is_accepted: bool  # if it is that, or nearly, or if a library has met its own tolerances
+    is_close: bool  # whether it is worth polishing
 
 
 @dataclass
@@ -125,6 +149,15 @@ class QP:
     def columns(self) -> Matrix:
         return self.rows.T
 
+    @property
+    def matrices(self) -> list[Matrix]:
+        formed = [] if self.hessian.matrix is None else [self.hessian.matrix]
+        return [self.rows, *formed, *(rows for rows, _ in self.hessian.terms)]
+
+    @cached_property
+    def low_rank(self) -> Product | None:
+        return low_rank_block(self.rows)
+
     @cached_property
     def bounded(self) -> bool:
         return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
@@ -132,45 +165,53 @@ class QP:
     def project(self, y: Array) -> Array:
         return np.concatenate([np.zeros(0), *(each.project(y[run])[0] for each, run in self.runs())])
 
-    def judged(self, w: Array, y: Array) -> Answer:
-        """`y` must lie in the sets."""
-        bounds, wanted = np.zeros(w.size), self.accuracy
+    @property
+    def is_polyhedral(self) -> bool:
+        return all(isinstance(each, Box | Simplices | Hubers) for each in self.sets)
+
+    @property
+    def holds_at_zero(self) -> bool:
+        return self._measures(self.center, 0 * self.center).violation <= TOLERANCE
+
+    @property
+    def tolerances(self) -> tuple[float, float]:
+        """Those of an interior-point method's residuals and of its gap. A rough step needs fewer digits."""
+        wanted = self.accuracy
+        rough = (wanted.forcing / 100) ** 2
+        gap = max(TOLERANCE, wanted.relative * abs(wanted.merit) / 100, rough)
+        return max(TOLERANCE, 0.0 if self.tolerance.size else rough / 10), gap
+
+    def _measures(self, z: Array, y: Array) -> Measures:
+        found = [each.measure(z[run], y[run]) for each, run in self.runs()]
+        violation = max((each.violation for each in found), default=0.0)
+        return Measures(sum(each.value for each in found), sum(each.gap for each in found), violation)
+
+    def judged(self, w: Array, y: Array, converged: bool = False) -> Answer:
+        """The KKT errors of a step `w` with the multipliers `y`, which must lie in their sets."""
         w = np.minimum(np.maximum(w, self.lower), self.upper) if self.bounded else w
-        z = self.center + self.rows @ w
-        bent = self.curvature(w)
-        size = float(np.abs(w).max())
-        residual = self.linear + bent + self.columns @ y
-        value = 0.0
-        gap = 0.0
-        violation = 0.0
-        for each, run in self.runs():
-            measures = each.measure(z[run], y[run])
-            value = value + measures.value
-            gap = gap + measures.gap
-            violation = max(violation, measures.violation)
+        z, bent, size = self.center + self.rows @ w, self.curvature(w), float(np.abs(w).max())
+        value, gap, violation = self._measures(z, y)
+        residual, bounds = self.linear + bent + self.columns @ y, np.zeros(w.size)
         if self.bounded:
             slack = np.where(residual > 0, w - self.lower, self.upper - w)
-            held = np.flatnonzero(slack <= AT_BOUND * max(size, 1.0))
+            held = np.flatnonzero(slack <= NEAR * max(size, 1.0))
             bounds[held], residual[held] = -residual[held], 0.0
             gap += np.abs(bounds[held]) @ slack[held]
-        decrease, sizes = self.offset - value - self.linear @ w, np.abs(residual)
-        merit = abs(wanted.merit - decrease + w @ bent / 2)
-        small = max(wanted.relative * merit + wanted.noise, wanted.zero * (merit <= wanted.zero))
-        hidden = gap + np.maximum(sizes - wanted.excused, 0.0) @ wanted.distances
-        error = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / wanted.short, initial=0.0))
-        will_do = error <= 2
-        if decrease > 0:
-            # Near the end a rough step would only put the stopping test off. Of the answers that fail, the
-            # better steps rank first.
-            share = (gap + np.sqrt((residual @ residual) * (w @ w))) / decrease
-            forcing = wanted.forcing if decrease > small else min(wanted.forcing, INNER_VIOLATION)
-            error = min(error, share / forcing, 1 + share / AT_BOUND)
-            will_do |= error <= 1 or (decrease > small and share <= GOOD_STEP)
-        broken = violation / max(INNER_VIOLATION * max(size, 1.0), wanted.forcing * size / 10)
-        if self.tolerance.size:
-            own = z[self.exact] / self.tolerance
-            broken = max(broken, own.max(), -own[own.size - self.equalities :].min(initial=0.0))
-        error = min(max(error, broken), HOPELESS) if np.isfinite(gap + decrease + sizes.sum()) else np.inf
-        return Answer(
-            w, y, bounds, residual, gap, decrease, error, bool(will_do and broken <= 2 and error < np.inf)
-        )
+        decrease, largest = self.offset - value - self.linear @ w, np.abs(residual).max()
+        if not np.isfinite(gap + decrease + largest):
+            return Answer(w, y, bounds, residual, gap, decrease, np.inf, False, False)
+        merit = abs(self.accuracy.merit - decrease + w @ bent / 2)
+        exact, rough = self.accuracy.errors(w, residual, gap, decrease, merit)
+        broken = self._infeasibility(z, violation, size)
+        is_accepted = converged or ((exact <= 2 or rough <= 1) and broken <= 2)
+        is_close = max(gap / max(abs(self.accuracy.merit), 1.0), largest, violation) < NEAR / 10
+        error = min(max(min(exact, rough), broken), HOPELESS)
+        return Answer(w, y, bounds, residual, gap, decrease, error, bool(is_accepted), bool(is_close))
+
+    def _infeasibility(self, z: Array, violation: float, size: float) -> float:
+        """As a multiple of what is allowed."""
+        broken = violation / max(INNER_VIOLATION * max(size, 1.0), self.accuracy.forcing * size / 10)
+        if not self.tolerance.size:
+            return broken
+        own = z[self.exact] / self.tolerance
+        return max(broken, own.max(), -own[own.size - self.equalities :].min(initial=0.0))

@@ -1,27 +1,39 @@
-"""OSQP, PIQP and Clarabel on a QP in standard form. Each returns its last point and duals, or None."""
+"""OSQP, PIQP and Clarabel on a QP in standard form. Each equilibrates it by Ruiz's method."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import clarabel
 import numpy as np
+import piqp
 
 from lipopt._matrices import Array, compressed, from_triplets
-from lipopt.solvers.qp import interior
 from lipopt.solvers.qp.conic import Conic, joined
+from lipopt.solvers.qp.interrupts import run_clarabel
 from lipopt.solvers.qp.osqp_workspace import Workspace
 
-# The QP comes scaled, and a new rho would come too late to pay for its factorisation. With more iterations
-# than these, OSQP would take longer than an interior-point method does for an exact answer.
-OSQP_SETTINGS = {"max_iter": 50, "eps_abs": 1e-6, "eps_rel": 1e-6, "scaling": 0, "adaptive_rho": False}
-# In a stiffer metric, rounding could outweigh OSQP's regularisation, and it would print a complaint.
-OSQP_STIFFEST = 1e9
+MAX_ITERATIONS = 150  # of an interior-point method
+OSQP_ITERATIONS = 4000  # its own default
+# By default OSQP times its changes of rho by the clock, and a solve would not repeat.
+OSQP_SETTINGS = {"polishing": True, "adaptive_rho_interval": 25, "check_termination": 5}
+# Polishing gives an exact answer once the active set is right, so loose tolerances are tried first.
+OSQP_TOLERANCES = (1e-4, 1e-7, 1e-10)
 # PIQP is quicker on dense arrays up to this many entries in the rows.
 PIQP_DENSE = 1500
-# The gap is a sum over the rows, so rounding lets it meet the tolerance for only about this many.
-GAP_ROWS = 250
+SUPERNODAL = 3e7  # Clarabel's supernodal factorisation pays only beyond this work
+CONES = {
+    "second-order": clarabel.SecondOrderConeT,
+    "semidefinite": clarabel.PSDTriangleConeT,
+    "power": clarabel.PowerConeT,
+}
 
-Found = tuple[Array, Array] | None
-Run = Callable[[interior.Problem], Found]
+
+class Found(NamedTuple):
+    x: Array
+    duals: Array
+    iterations: int
+    converged: bool = False
+    is_infeasible: bool = False
 
 
 def _with_bounds(conic: Conic, columns: Array, signs: Array, at: int) -> Any:
@@ -32,10 +44,10 @@ def _with_bounds(conic: Conic, columns: Array, signs: Array, at: int) -> Any:
     return compressed(*joined([(i + columns.size * (i >= at), j, values), own]), shape)
 
 
-def by_osqp(conic: Conic, workspace: Workspace, y: Array, seconds: float) -> Found:
-    """It starts from a zero step and the QP's multipliers `y`."""
-    if np.abs(conic.hessian[2]).max() > OSQP_STIFFEST:
-        return None
+def by_osqp(
+    conic: Conic, workspace: Workspace, y: Array, iterations: float, seconds_left: Callable[[], float]
+) -> Iterator[Found]:
+    """Ever better answers, from a zero step and the QP's multipliers `y`, until `iterations` are spent."""
     n, count = conic.linear.size, conic.limit.size
     bounded = np.flatnonzero((conic.lower > -np.inf) | (conic.upper < np.inf))
     rows = _with_bounds(conic, bounded, np.ones(bounded.size), count)
@@ -44,13 +56,22 @@ def by_osqp(conic: Conic, workspace: Workspace, y: Array, seconds: float) -> Fou
     high = np.append(conic.limit, conic.upper[bounded])
     duals = np.zeros(low.size)
     duals[conic.places] = y
-    duals[count:] = np.minimum(-conic.linear - rows.T @ duals, 0.0)[bounded] * (conic.lower[bounded] == 0)
+    duals[count:] = np.minimum(-conic.linear - duals @ rows, 0.0)[bounded] * (conic.lower[bounded] == 0)
     upper = compressed(*conic.hessian, (n, n))
-    return workspace.solve(upper, conic.linear, rows, low, high, (np.zeros(n), duals), seconds)
+    if not workspace.load(upper, conic.linear, rows, low, high, (np.zeros(n), duals)):
+        return
+    iterations = int(min(iterations + 1, OSQP_ITERATIONS))
+    for tolerance in OSQP_TOLERANCES:
+        found = workspace.run(seconds_left(), max_iter=iterations, eps_abs=tolerance, eps_rel=tolerance)
+        if found is None:
+            return
+        yield Found(*found)
+        if (iterations := iterations - found[2]) <= 0:
+            return
 
 
-def by_piqp(conic: Conic, run: Run, enough: float) -> Found:
-    """A duality gap of `enough` will do."""
+def by_piqp(conic: Conic, tolerance: float, gap: float) -> Found:
+    """It cannot be stopped, and holds Python's lock meanwhile."""
     n, first, (i, j, values) = conic.linear.size, conic.equalities, conic.rows
     dense = (conic.limit.size + n) * n <= PIQP_DENSE
 
@@ -60,25 +81,48 @@ def by_piqp(conic: Conic, run: Run, enough: float) -> Found:
         return compressed(rows, columns, data, (height, n))
 
     problem = {"P": matrix(*conic.hessian, n), "c": conic.linear, "x_l": conic.lower, "x_u": conic.upper}
-    problem["gap"] = max(interior.TOLERANCE, min(enough, interior.TOLERANCE * conic.limit.size / GAP_ROWS))
     if first:
         equal = i < first
         problem |= {"A": matrix(i[equal], j[equal], values[equal], first), "b": conic.limit[:first]}
         i, j, values = i[~equal] - first, j[~equal], values[~equal]
     if conic.inequalities:
         problem |= {"G": matrix(i, j, values, conic.inequalities), "h_u": conic.limit[first:]}
-    return run(problem)
+    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs, settings.eps_duality_gap_abs = tolerance, gap
+    settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
+    settings.max_iter = MAX_ITERATIONS
+    solver.setup(**problem)
+    converged = solver.solve() == piqp.PIQP_SOLVED
+    result = solver.result
+    return Found(np.array(result.x), np.concatenate([result.y, result.z_u]), result.info.iter, converged)
 
 
-def by_clarabel(conic: Conic, run: Run) -> Found:
+def by_clarabel(
+    conic: Conic, tolerance: float, gap: float, check_time: Callable[[], object], factor: float, refine: bool
+) -> Found:
+    """`factor` is the work of a factorisation. To `refine` each linear solve adds a third to the time."""
     n, at = conic.linear.size, conic.equalities + conic.inequalities
     low = np.flatnonzero(conic.lower > -np.inf)
     high = np.flatnonzero(conic.upper < np.inf)
     rows = _with_bounds(conic, np.append(low, high), np.repeat([-1.0, 1.0], [low.size, high.size]), at)
     limit = np.concatenate([conic.limit[:at], -conic.lower[low], conic.upper[high], conic.limit[at:]])
-    cones = [conic.equalities, conic.inequalities + low.size + high.size, *conic.cones]
     after = at + low.size + high.size
-    found = run(
-        {"P": compressed(*conic.hessian, (n, n)), "c": conic.linear, "A": rows, "b": limit, "cones": cones}
+    cones = [clarabel.ZeroConeT(conic.equalities), clarabel.NonnegativeConeT(after - conic.equalities)]
+    cones += [CONES[kind](size) for kind, size in conic.cones]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads, settings.max_iter = False, 1, MAX_ITERATIONS
+    settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.tol_gap_abs, settings.iterative_refinement_enable = gap, refine
+    settings.direct_solve_method = "auto" if factor > SUPERNODAL else "qdldl"
+    if not refine:  # nothing will then take the regularisation out again
+        settings.static_regularization_constant = 1e-10
+    solver = clarabel.DefaultSolver(
+        compressed(*conic.hessian, (n, n)), conic.linear, rows, limit, cones, settings
     )
-    return found and (found[0], np.append(found[1][:at], found[1][after:]))
+    solution = run_clarabel(solver, check_time)
+    duals = np.array(solution.z)
+    converged = solution.status == clarabel.SolverStatus.Solved
+    is_infeasible = solution.status == clarabel.SolverStatus.PrimalInfeasible
+    duals = np.append(duals[:at], duals[after:])
+    return Found(np.array(solution.x), duals, solution.iterations, converged, is_infeasible)

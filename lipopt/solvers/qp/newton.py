@@ -7,30 +7,33 @@ from the tied kinks. So the work follows the unknowns and the ties, and good mul
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, middle
+from lipopt._matrices import Array, entries, is_dense, middle, scaled
+from lipopt.solvers.qp.balls import Balls
 from lipopt.solvers.qp.form import QP, Answer
-from lipopt.solvers.qp.sets import Derivative
+from lipopt.solvers.qp.sets import Box, Derivative, Set, Simplices
 from lipopt.solvers.qp.spectral import Ordered
 from lipopt.solvers.qp.systems import NewtonSystems
+from lipopt.solvers.qp.work import CALL
 
-# The limits of σ, for a QP whose curvature is 1. A spectrum's vectors turn with the step, which spoils a
-# Newton step at a smaller σ than a polyhedron's faces do.
-FIRST_WEIGHT, FIRST_FOR_SPECTRA, HEAVIEST = 0.1, 0.03, 1e7
+HEAVIEST = 1e7  # the limit of σ, which starts at 1 for a QP whose curvature is 1
+# A spectrum's vectors turn with the step, which spoils a Newton step unless its rows weigh this much less.
+SPECTRA = 0.03
 # The proximal term's weight times σ. It keeps the Newton matrix regular where the QP is a linear program.
-PROXIMAL = 1e-3
+PROXIMAL = 3e-2
 # A round ends when its gradient has fallen to this share, or after the second figure's steps.
 REDUCTION, MAX_STEPS = 0.1, 50
 # After a round of s steps, σ is multiplied by this over s: the harder the round, the less it grows.
-GROWTH, SHRINK, MOST_GROWTH = 16.0, 0.5, 6.0
+GROWTH, MOST_GROWTH = 8.0, 4.0
 # Rounds without a better answer, after which rounding is taken to have won.
 PATIENCE, MAX_ROUNDS = 12, 150
-ROUNDING = 1e-13  # a gap below this share of the decrease is closed
 # A search along a Newton step ends when at most this share of its slope is left, or after so many trials.
 SLOPE_LEFT, SEARCHES = 0.5, 30
+CALLS = 25  # to NumPy in a step, for each set
 
 
 class _Trial(NamedTuple):
@@ -50,10 +53,11 @@ class _Round(NamedTuple):
     qp: QP
     weight: float
     proximal: float
+    step_work: float
 
     def at(self, w: Array, shifted: Array, boxed: Array) -> _Trial:
         qp = self.qp
-        found = [each.project(shifted[run]) for each, run in qp.runs()]
+        found = [each.project(shifted[run], self.weight) for each, run in qp.runs()]
         y = found[0][0] if len(found) == 1 else np.concatenate([np.zeros(0), *(pair[0] for pair in found)])
         inside = (
             np.minimum(np.maximum(boxed, self.weight * qp.lower), self.weight * qp.upper)
@@ -82,7 +86,7 @@ class _Round(NamedTuple):
 
 
 def _minimised(
-    each: _Round, start: Answer, systems: NewtonSystems, check_time: Callable[[], object]
+    each: _Round, start: Answer, systems: NewtonSystems, check_time: Callable[[], object], budget: float
 ) -> tuple[_Trial, int]:
     """Newton steps, until the gradient is small beside the change of the multipliers (Rockafellar, 1976)."""
     qp, weight, steps = each.qp, each.weight, 0
@@ -90,7 +94,7 @@ def _minimised(
         start.w, start.y + weight * (qp.center + qp.rows @ start.w), start.bounds + weight * start.w
     )
     bent, first, last = qp.curvature(trial.w), 0.0, np.inf
-    while steps < MAX_STEPS:
+    while steps < MAX_STEPS and systems.work < budget:
         pull = each.proximal * (trial.w - start.w)
         gradient = qp.linear + bent + pull + qp.columns @ trial.y + trial.bounds
         size, first = _length(gradient), first or _length(gradient)
@@ -100,6 +104,7 @@ def _minimised(
         if not 0 < size < last or size <= min(REDUCTION * first, max(progress, REDUCTION**3 * first)):
             break
         check_time()
+        systems.work += each.step_work
         diagonal = qp.damping + each.proximal + weight * (trial.bounds != 0)
         p = systems.solve(diagonal, weight, [derivative() for derivative in trial.derivatives], -gradient)
         if not (slope := float(gradient @ p)) < 0:
@@ -117,26 +122,68 @@ def _length(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def step_work(qp: QP) -> float:
+    """That of a Newton step, apart from its linear system: some products, projections and calls."""
+    spectra = sum(each.side**3 for each in qp.sets if isinstance(each, Ordered) and each.kind != "entries")
+    numbers = sum(entries(rows).size for rows in qp.matrices)
+    return (
+        CALLS * (1 + len(qp.sets)) * CALL * (1 if is_dense(qp.rows) else 2)
+        + 6 * numbers
+        + 200 * qp.center.size
+        + 20 * spectra
+    )
+
+
+def _balanced(term: Set) -> tuple[Set, Array]:
+    """A term on rows scaled by these factors, so that its multipliers and its values are of one size.
+
+    One σ then suits kinks of very different weights.
+    """
+
+    def root(caps: Array) -> Array:
+        return np.sqrt(np.clip(caps, 1e-4, 1.0))
+
+    factors = np.ones(term.size)
+    match term:
+        case Box(caps=caps):
+            factors[: caps.size] = root(caps)
+            return replace(term, caps=caps / root(caps)), factors
+        case Simplices(caps=caps):
+            return replace(term, caps=caps / root(caps)), root(caps)[term.group]
+        case Balls(caps=caps) if caps is not None:
+            own = root(caps / term.length**0.5)
+            return replace(term, caps=caps / own), np.repeat(own, term.length)
+        case Ordered():
+            own = SPECTRA**0.5
+            return replace(term, weights=term.weights / (1.0 if term.constraint else own)), own * factors
+    return term, factors
+
+
 def solve_by_newton(
-    qp: QP, start: Answer, check_time: Callable[[], object], longest: float = np.inf, budget: float = np.inf
-) -> Answer:
-    """The first answer that is accurate or longer than `longest`, or else the best in `budget` steps."""
-    systems, best, stale = NewtonSystems(qp, check_time), None, 0
-    stiffness = max(1.0, middle(qp.scale * qp.hessian.diagonal + qp.damping[: qp.hessian.width]))
-    weight = stiffness * (FIRST_FOR_SPECTRA if any(isinstance(s, Ordered) for s in qp.sets) else FIRST_WEIGHT)
+    qp: QP, start: Answer, check_time: Callable[[], object], longest: float, budget: float
+) -> tuple[Answer, float]:
+    """The first answer that is accepted or longer than `longest`, or the best in `budget`; and its work."""
+    terms = [_balanced(each) for each in qp.sets]
+    factors = np.concatenate([np.zeros(0), *(each[1] for each in terms)])
+    own = replace(
+        qp, rows=scaled(qp.rows, factors), center=qp.center * factors, sets=[each[0] for each in terms]
+    )
+    systems, best, stale = NewtonSystems(own, check_time), None, 0
+    weight = stiffness = max(1.0, middle(qp.scale * qp.hessian.diagonal + qp.damping[: qp.hessian.width]))
+    start = start._replace(y=start.y / factors)
     for _ in range(MAX_ROUNDS):
-        trial, steps = _minimised(_Round(qp, weight, PROXIMAL / weight), start, systems, check_time)
-        answer = qp.judged(trial.w, trial.y)
+        trial, steps = _minimised(
+            _Round(own, weight, PROXIMAL / weight, step_work(qp)), start, systems, check_time, budget
+        )
+        answer = qp.judged(trial.w, trial.y * factors)
         start = start._replace(w=trial.w, y=trial.y, bounds=trial.bounds)
-        is_long, budget = np.abs(answer.w).max() > longest, budget - steps
+        is_long = np.abs(answer.w).max() > longest
         best, stale = (
             (answer, 0) if best is None or answer.error < best.error or is_long else (best, stale + 1)
         )
-        is_spent = weight >= HEAVIEST * stiffness / 10 and best.will_do
-        # Rounding grows with σ and with the step, so the last digits come more cheaply at the next point.
-        is_done = best.error <= 1 or (best.will_do and best.gap <= ROUNDING * best.decrease)
-        if is_done or stale >= (1 if is_spent else PATIENCE) or is_long or budget <= 0:
+        is_spent = weight >= HEAVIEST * stiffness / 10
+        if best.is_accepted or stale >= (3 if is_spent else PATIENCE) or is_long or systems.work >= budget:
             break
-        weight = min(weight * min(max(GROWTH / max(steps, 1), SHRINK), MOST_GROWTH), HEAVIEST * stiffness)
+        weight = min(weight * min(max(GROWTH / max(steps, 1), 1.0), MOST_GROWTH), HEAVIEST * stiffness)
     assert best is not None
-    return best
+    return best, systems.work

@@ -1,7 +1,8 @@
 """The terms of the direction QP. Each is the largest y @ z over a set of multipliers y.
 
 That set is a box for a hinge, a simplex for a maximum and a ball for a norm. For a constraint it is a cone,
-and the term is zero where the constraint holds. A solver needs only the projection onto each set.
+and the term is zero where the constraint holds. Huber's function also takes a square of y away. A solver
+needs only the projection onto each set.
 """
 
 from collections.abc import Callable
@@ -30,6 +31,9 @@ class Derivative(NamedTuple):
     operator: Callable[[Array], Array] | None = None  # takes and returns a row for each direction
 
 
+Projection = tuple[Array, Callable[[], Derivative]]
+
+
 class Measures(NamedTuple):
     value: float
     gap: float  # what keeps y from being the multiplier of z
@@ -40,8 +44,8 @@ class Set(Protocol):
     @property
     def size(self) -> int: ...
 
-    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
-        """The nearest multipliers, and a function that gives the derivative there."""
+    def project(self, v: Array, weight: float = 0.0) -> Projection:
+        """The nearest multipliers, paying `weight` times any square, and the derivative on request."""
 
     def measure(self, z: Array, y: Array) -> Measures: ...
 
@@ -59,7 +63,7 @@ class Box:
         self._lower, self._upper = np.zeros(self.size), np.full(self.size, np.inf)
         self._lower[self.size - self.equalities :], self._upper[: self.caps.size] = -np.inf, self.caps
 
-    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
+    def project(self, v: Array, weight: float = 0.0) -> Projection:
         y = np.minimum(np.maximum(v, self._lower), self._upper)
         return y, lambda: Derivative(1.0 * (y == v))
 
@@ -81,7 +85,7 @@ class Simplices:
     def size(self) -> int:
         return self.group.size
 
-    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
+    def project(self, v: Array, weight: float = 0.0) -> Projection:
         """Michelot's method: lower each group to its cap, drop what falls below zero, and repeat."""
         rows, count = np.flatnonzero(v > 0), self.caps.size
         while True:
@@ -113,56 +117,26 @@ class Simplices:
 
 
 @dataclass
-class Balls:
-    """The length of each run of `length` rows, times its cap.
+class Hubers:
+    """Squares, `curvature` z² / 2, that go on straight once their slope reaches `lower` or `upper`.
 
-    Without caps each run has one more row t, and is the constraint that its length plus t is at most zero.
+    With slopes from zero to infinity, that is a squared hinge.
     """
 
-    count: int
-    length: int
-    caps: Array | None
+    curvature: Array
+    lower: Array
+    upper: Array
 
     @property
     def size(self) -> int:
-        return self.count * (self.length + (self.caps is None))
+        return self.curvature.size
 
-    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
-        table = v.reshape(self.count, -1)
-        norms = np.linalg.norm(table[:, : self.length], axis=1)
-        radii = (
-            np.maximum(np.maximum((norms + table[:, -1]) / 2, table[:, -1]), 0)
-            if self.caps is None
-            else self.caps
-        )
-        shrink = np.where(norms > radii, radii / norms, 1.0 * (radii > 0))
-        y = table * shrink[:, None]
-        if self.caps is None:
-            y[:, -1] = radii
-
-        def derivative() -> Derivative:
-            rim = np.flatnonzero((norms > radii) & (radii > 0))
-            diagonal = np.repeat(shrink[:, None], table.shape[1], axis=1)
-            unit = table[rim] / norms[rim, None]
-            group = np.repeat(np.arange(rim.size), table.shape[1])
-            rows = (rim[:, None] * table.shape[1] + np.arange(table.shape[1])).ravel()
-            if self.caps is not None:
-                return Derivative(diagonal.ravel(), (Outer(group, rows, unit.ravel(), -shrink[rim]),))
-            diagonal[rim, -1] = unit[:, -1] = 0
-            radial = Outer(group, rows, unit.flatten(), -shrink[rim])
-            unit[:, -1] = 1
-            return Derivative(
-                diagonal.ravel(), (radial, Outer(group, rows, unit.ravel(), np.full(rim.size, 0.5)))
-            )
-
-        return y.ravel(), derivative
+    def project(self, v: Array, weight: float = 0.0) -> Projection:
+        share = self.curvature / (self.curvature + weight)
+        y = np.minimum(np.maximum(share * v, self.lower), self.upper)
+        return y, lambda: Derivative(share * (y == share * v))
 
     def measure(self, z: Array, y: Array) -> Measures:
-        z, y = z.reshape(self.count, -1), y.reshape(self.count, -1)
-        norms = np.linalg.norm(z[:, : self.length], axis=1)
-        aligned = np.einsum("ij,ij->i", z[:, : self.length], y[:, : self.length])
-        if self.caps is not None:
-            return Measures(self.caps @ norms, abs((self.caps * norms - aligned).sum()), 0.0)
-        excess = norms + z[:, -1]
-        gap = abs((y[:, -1] * norms - aligned).sum()) + y[:, -1] @ np.abs(excess)
-        return Measures(0.0, gap, excess.max(initial=0.0))
+        slope = np.minimum(np.maximum(self.curvature * z, self.lower), self.upper)
+        value = slope @ (z - slope / (2 * self.curvature))
+        return Measures(value, abs((slope - y) @ (z - (slope + y) / (2 * self.curvature))), 0.0)

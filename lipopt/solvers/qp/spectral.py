@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
 from lipopt._matrices import EPS, Array, finite
-from lipopt.solvers.qp.sets import Derivative, Measures
+from lipopt.solvers.qp.sets import Derivative, Measures, Projection
 
 
 class Shrunk(NamedTuple):
@@ -44,6 +44,11 @@ class Ordered:
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1] + self.constraint
+
+    @property
+    def side(self) -> int:
+        """That of the symmetric matrix whose eigenvalues these are."""
+        return sum(self.shape) if self.kind == "singular values" else self.shape[0]
 
     def _upright(self, flat: Array) -> Array:
         """Rows of entries as matrices that are no taller than wide."""
@@ -92,7 +97,7 @@ class Ordered:
             else brentq(excess, 0.0, most, xtol=EPS**2 * most, rtol=4 * EPS, disp=False)
         )
 
-    def project(self, v: Array) -> tuple[Array, Callable[[], Derivative]]:
+    def project(self, v: Array, weight: float = 0.0) -> Projection:
         values, left, right = self._decompose(v[: v.size - self.constraint])
         scale = self._scale(values, v[-1]) if self.constraint else 1.0
         if not scale:

@@ -18,13 +18,14 @@ from lipopt._matrices import (
     is_dense,
     nonzeros_by_row,
     scaled,
+    squared_columns,
     to_dense,
     widened,
 )
-from lipopt.solvers.qp.costs import CALL, DENSE_RATE, LONGEST, PRODUCT_RATE, gram_seconds
 from lipopt.solvers.qp.factor import shifted_cholesky
-from lipopt.solvers.qp.form import QP, squared_columns
+from lipopt.solvers.qp.form import QP
 from lipopt.solvers.qp.sets import Derivative
+from lipopt.solvers.qp.work import BLAS, CALL, LONGEST, cholesky_work, gram_work
 
 # Conjugate gradients stop at this share of the residual. They are not tried with fewer iterations than the
 # second figure to spend, and never get more than the third.
@@ -37,6 +38,7 @@ Operator = tuple[Matrix, Callable[[Array], Array], Array]
 class NewtonSystems:
     def __init__(self, qp: QP, check_time: Callable[[], object]) -> None:
         self._qp, self._check_time, self._iterate = qp, check_time, True
+        self.work = 0.0  # of all the systems so far
         self._blocks = [qp.rows if len(qp.sets) == 1 else qp.rows[run] for _, run in qp.runs()]
         self._bent = np.zeros(qp.linear.size)
         self._bent[: qp.hessian.width] = qp.scale * qp.hessian.diagonal
@@ -51,36 +53,49 @@ class NewtonSystems:
             else:
                 operators.append((block, derivative.operator, derivative.diagonal))
         n, hessian = right.size, self._qp.hessian
-        own = [rows for rows, _ in hessian.terms] + [hessian.matrix] * (hessian.matrix is not None)
-        spectral = sum(CALL * 10 + 8 * block.shape[0] ** 1.5 / DENSE_RATE for block, _, _ in operators)
-        numbers = sum(
-            entries(rows).size for rows in [*own, *(term[0] for term in terms), *(o[0] for o in operators)]
-        )
-        product = 2 * numbers / PRODUCT_RATE + CALL * (8 + 4 * len(terms + hessian.terms)) + spectral
-        by_unknowns = (n**3 / 3 + 30 * n**2) / DENSE_RATE + sum(gram_seconds(rows) for rows, _ in terms)
-        by_unknowns += sum(
-            n * (8 * b.shape[0] ** 1.5 + (2 * n + 200) * b.shape[0]) / DENSE_RATE for b, _, _ in operators
-        )
-        by_unknowns += (
-            0.0 if "dense" in vars(hessian) else sum(gram_seconds(rows) for rows, _ in hessian.terms) / 10
-        )
-        by_rows = np.inf
-        if hessian.matrix is None and not operators and n > FEWEST**2 / 4:
-            count = sum(
-                int((nonzeros_by_row(rows) > 1).sum()) if not is_dense(rows) else len(rows)
-                for rows, _ in terms + hessian.terms
-            )
-            by_rows = (count * n * (2 * count + 100) + count**3) / DENSE_RATE + 20 * CALL
+        product = self._product_work(terms, operators)
+        by_unknowns, by_rows = self._work_by_unknowns(terms, operators), self._work_by_rows(terms, operators)
         direct = min(by_unknowns, by_rows)
         if direct > LONGEST or (self._iterate and direct >= FEWEST * product):
             limit = MOST if direct > LONGEST else min(int(direct / product), MOST)
-            p, self._iterate = self._by_products(diagonal, weight, terms, operators, right, limit)
+            p, iterations = self._by_products(diagonal, weight, terms, operators, right, limit)
+            self.work += iterations * product
+            self._iterate = iterations < limit
             if self._iterate or direct > LONGEST:
                 return p
+        self.work += direct
         if by_rows < by_unknowns:
             own_terms = [(widened(rows, n), self._qp.scale * weights) for rows, weights in hessian.terms]
             return _by_rows(diagonal, terms + own_terms, right)
         return self._by_unknowns(diagonal, weight, terms, operators, right)
+
+    def _product_work(self, terms: list[Term], operators: list[Operator]) -> float:
+        hessian = self._qp.hessian
+        matrices = [rows for rows, *_ in (*hessian.terms, *terms, *operators)]
+        matrices += [hessian.matrix] * (hessian.matrix is not None)
+        spectra = sum(10 * CALL + 8 * block.shape[0] ** 1.5 / BLAS for block, _, _ in operators)
+        spectra += sum(operator.work for operator in hessian.operators)
+        return sum(2 * entries(rows).size + 3 * CALL for rows in matrices) + 6 * CALL + spectra
+
+    def _work_by_unknowns(self, terms: list[Term], operators: list[Operator]) -> float:
+        n, hessian = self._qp.linear.size, self._qp.hessian
+        if hessian.operators:
+            return np.inf
+        heights = [block.shape[0] for block, _, _ in operators]
+        spectra = sum(n * (8 * height**1.5 + (2 * n + 200) * height) / BLAS for height in heights)
+        # The Hessian is formed once for all the steps.
+        own = 0.0 if "dense" in vars(hessian) else sum(gram_work(rows) for rows, _ in hessian.terms) / 10
+        return cholesky_work(n) + 4 * n**2 + sum(gram_work(rows) for rows, _ in terms) + spectra + own
+
+    def _work_by_rows(self, terms: list[Term], operators: list[Operator]) -> float:
+        n, hessian = self._qp.linear.size, self._qp.hessian
+        if hessian.matrix is not None or hessian.operators or operators or n <= FEWEST**2 / 4:
+            return np.inf
+        count = sum(
+            len(rows) if is_dense(rows) else int((nonzeros_by_row(rows) > 1).sum())
+            for rows, _ in terms + hessian.terms
+        )
+        return (count * n * (2 * count + 100) + count**3) / BLAS + 20 * CALL
 
     def _by_unknowns(
         self, diagonal: Array, weight: float, terms: list[Term], operators: list[Operator], right: Array
@@ -102,8 +117,8 @@ class NewtonSystems:
         operators: list[Operator],
         right: Array,
         limit: int,
-    ) -> tuple[Array, bool]:
-        """Conjugate gradients, preconditioned by the diagonal, and whether they converged."""
+    ) -> tuple[Array, int]:
+        """Conjugate gradients, preconditioned by the diagonal, and their number: `limit` if they failed."""
         main = self._bent + sum(squared_columns(*term) for term in terms)
         main += sum(weight * squared_columns(block, typical) for block, _, typical in operators)
         inverse, qp = 1 / (diagonal + np.maximum(main, 0.0)), self._qp
@@ -112,7 +127,7 @@ class NewtonSystems:
         p, residual = np.zeros(right.size), right.copy()
         search = inverse * residual
         size, goal = residual @ search, CG_REDUCTION**2 * (right @ right)
-        for _ in range(limit):
+        for iteration in range(limit):
             self._check_time()
             image = qp.scale * qp.hessian.times(search) + diagonal * search
             for rows, columns, weights in pairs:
@@ -124,10 +139,10 @@ class NewtonSystems:
             p += size / curvature * search
             residual -= size / curvature * image
             if residual @ residual <= goal:
-                return p, True
+                return p, iteration
             size, before = residual @ (inverse * residual), size
             search = inverse * residual + size / before * search
-        return p, False
+        return p, limit
 
 
 def _tied_terms(block: Matrix, derivative: Derivative, weight: float) -> list[Term]:

@@ -7,7 +7,6 @@ from lipopt._matrices import Array
 from lipopt.expr.subdifferential.hull import shortest_weights
 from lipopt.solvers.evaluator import Evaluator
 from lipopt.solvers.metric import Metric
-from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.sampled.face import Face
 
@@ -16,8 +15,6 @@ from lipopt.solvers.sampled.face import Face
 CAPACITY, NUMBERS, LEAST_CAPACITY = 128, 10_000_000, 8
 # v is the shortest if no member's slope along it falls short of v's own by more than this share.
 KKT_TOLERANCE = 1e-3
-# Rounding in an ill-conditioned H can give the scaled Gram matrix an eigenvalue below minus this.
-INDEFINITE = 1e-8
 # Passes of nonnegative least squares for each member, before the new one is given up.
 NNLS_PASSES = 30
 OSQP_SETTINGS = {"max_iter": 200, "eps_abs": 1e-9, "eps_rel": 1e-9, "scaling": 0, "check_termination": 10}
@@ -39,18 +36,15 @@ class _SimplexQP:
         lengths = np.sqrt(gram.diagonal())
         padded, shares, guess = np.eye(size), np.zeros(size), np.zeros(size)
         padded[:count, :count] = gram / lengths / lengths[:, None]
-        if cholesky(padded + INDEFINITE * np.eye(size)) is None:  # OSQP would print a complaint
-            return None
         shares[:count] = lengths.min() / lengths
         guess[:count] = start / shares[:count]
         self._upper.data = padded[self._rows, self._columns]
         self._constraints.data[::2] = shares
         low, high = np.zeros(size + 1), np.full(size + 1, np.inf)
         low[0] = high[0] = 1
-        start_pair = guess, np.zeros(size + 1)
-        found = self._workspace.solve(
-            self._upper, np.zeros(size), self._constraints, low, high, start_pair, seconds
-        )
+        problem = self._upper, np.zeros(size), self._constraints, low, high
+        is_loaded = self._workspace.load(*problem, (guess, np.zeros(size + 1)))
+        found = self._workspace.run(seconds) if is_loaded else None
         if found is None:
             return None
         weights = np.maximum(found[0] * shares, 0.0)[:count]
@@ -108,7 +102,7 @@ class Bundle:
         self._use_osqp = self._use_osqp and bool(gram.diagonal().all()) and self._by_osqp(gram)
         if not self._use_osqp:
             self._by_least_squares(gram)
-        self._evaluator.qp_counts["osqp" if self._use_osqp else "nnls"] += 1
+        self._evaluator.router.counts["osqp" if self._use_osqp else "nnls"] += 1
         return bool(self.v @ self.scaled < before)
 
     def _take(self, weights: Array) -> None:

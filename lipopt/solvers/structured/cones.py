@@ -10,11 +10,13 @@ import numpy as np
 
 from lipopt._matrices import Array, Matrix, combine, from_triplets, is_dense, widened
 from lipopt.local.lagrangian import Multipliers
-from lipopt.local.majorant import Majorant, Uses
+from lipopt.local.majorant import Majorant
 from lipopt.local.model import LocalModel
 from lipopt.local.rounds import Round
-from lipopt.solvers.qp.sets import Balls, Set
+from lipopt.solvers.qp.balls import Balls
+from lipopt.solvers.qp.sets import Set
 from lipopt.solvers.qp.spectral import Ordered
+from lipopt.solvers.structured.working_set import WorkingSet
 
 
 class Term(NamedTuple):
@@ -35,6 +37,8 @@ class Cone(NamedTuple):
     center: Array
     gradient: Array
     speed: Array
+    switches: Matrix  # all the switching values, by the QP's unknowns
+    column: Array  # the place of each epigraph variable among those
 
     @property
     def size(self) -> int:
@@ -44,27 +48,11 @@ class Cone(NamedTuple):
     def force(self) -> float:
         return float((self.mix.sum(axis=1) * self.speed).max()) if self.bounded is None else 0.0
 
-    def term(
-        self,
-        model: LocalModel,
-        inside: Uses,
-        column: Array,
-        speeds: Array,
-        width: int,
-        radius: float,
-        force: float,
-    ) -> Term:
-        """`column` gives the place of each epigraph variable among the QP's `width` unknowns."""
+    def term(self, model: LocalModel, width: int, radius: float, force: float) -> Term:
         index = self.source.switch[self.columns]
         m, k = self.center.shape
         scale = 1 / self.speed[:, None]
-        switches = widened(model.switches, width)
-        if inside.row.size:
-            shape, values = switches.shape, inside.weight * speeds[inside.kink]
-            switches = switches + from_triplets(
-                inside.row, column[inside.kink], values, shape, is_dense(switches)
-            )
-        rows = combine(switches, index.reshape(-1, 1), np.repeat(scale, k, axis=0))
+        rows = combine(self.switches, index.reshape(-1, 1), np.repeat(scale, k, axis=0))
         center, weights = self.center * scale / radius, self.source.weights(self.mix)
         if self.bounded is None:
             active = (self.gradient / scale).ravel()
@@ -80,14 +68,14 @@ class Cone(NamedTuple):
         )
         spread = from_triplets(*entries, (places.size, m * k), None if is_dense(rows) else False)
         own = from_triplets(
-            places[:, -1], column[self.bounded], -np.ones(m), (places.size, width), is_dense(rows)
+            places[:, -1], self.column[self.bounded], -np.ones(m), (places.size, width), is_dense(rows)
         )
         return Term(spread @ rows + own, spread @ center.ravel(), self._set(weights), np.zeros(width), 0.0)
 
     def _set(self, weights: Array) -> Set:
         (m, k), source = self.center.shape, self.source
         if source.kind == "length":
-            return Balls(m, k, weights[:, 0] if self.bounded is None else None)
+            return Balls(m, k, weights[:, 0] if self.bounded is None else None, source.p)
         return Ordered(source.kind, (source.rows, k // source.rows), weights[0], self.bounded is not None)
 
     def guess(self, last: Multipliers | None) -> Array:
@@ -112,11 +100,24 @@ class Cone(NamedTuple):
         turned[index] += own - weight * self.gradient
 
 
+def _switches(model: LocalModel, kept: WorkingSet, speeds: Array, column: Array) -> Matrix:
+    inside, switches = kept.inside, widened(model.switches, model.width + int(np.count_nonzero(kept.inner)))
+    if not inside.row.size:
+        return switches
+    values = inside.weight * speeds[inside.kink]
+    return switches + from_triplets(
+        inside.row, column[inside.kink], values, switches.shape, is_dense(switches)
+    )
+
+
 def cones_of(
-    model: LocalModel, upper: Majorant, inner: Array, speeds: Array, missed: Array | None
+    model: LocalModel, upper: Majorant, kept: WorkingSet, speeds: Array, missed: Array | None
 ) -> list[Cone]:
-    """`inner` marks the epigraph variables that are unknowns of the QP."""
-    cones = []
+    if all(found.smooth.all() for found in model.rounds):
+        return []
+    cones, inner = [], kept.inner
+    column = model.width + inner.cumsum() - 1
+    switches = _switches(model, kept, speeds, column)
     for found in model.rounds:
         cost = upper.cost[found.kinks] * ~found.smooth[:, None]
         paying = np.flatnonzero(cost.any(axis=1))
@@ -142,6 +143,8 @@ def cones_of(
                     center[own[part]],
                     found.gradients(own[part], weights[part]),
                     speeds[found.kinks[own[part], 0]],
+                    switches,
+                    column,
                 )
                 for part in parts
             ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lipopt._matrices import (
+    LONG_ROW,
     Array,
     Matrix,
     add,
@@ -20,10 +21,9 @@ from lipopt._matrices import (
 )
 from lipopt.expr.ops.base import Square
 from lipopt.local.lagrangian import SHARED, piece_weights
-from lipopt.solvers.qp.conic import LONG_ROW
-from lipopt.solvers.qp.costs import DENSE_RATE, LONGEST, SPARSE_RATE, factor_operations, gram_seconds
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.form import Hessian
+from lipopt.solvers.qp.work import LONGEST, cholesky_work, factor_work, gram_work
 from lipopt.solvers.structured.scaled import Duals, Subproblem
 
 # Tried in turn: (the share of the negative curvature that is kept, the stiffness added across the active
@@ -37,7 +37,7 @@ ROUNDING = 1e-13
 
 
 def _is_formable(terms: list[Square], width: int) -> bool:
-    return sum(gram_seconds(rows) for rows, _ in terms) + width**3 / 3 / DENSE_RATE < LONGEST / 4
+    return sum(gram_work(rows) for rows, _ in terms) + cholesky_work(width) < LONGEST / 4
 
 
 def _set_aside(terms: list[Square], width: int) -> tuple[list[Square], list[Square]]:
@@ -129,7 +129,6 @@ def _is_positive(matrix: Matrix) -> bool:
     if not is_dense(matrix):
         if (2 * main > abs(matrix).sum(axis=1)).all():
             return True
-        most = LONGEST * SPARSE_RATE
-        if main.size**3 / 3 > most and factor_operations(*triplets(matrix)[:2], main.size, most) > most:
+        if main.size**3 / 3 > LONGEST and factor_work(*triplets(matrix)[:2], main.size, LONGEST) > LONGEST:
             return False
     return cholesky(matrix) is not None

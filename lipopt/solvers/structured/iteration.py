@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array
+from lipopt._matrices import EPS, LONG_ROW, Array
+from lipopt.expr.compiler.program import Sweep
+from lipopt.local.basis import Basis
 from lipopt.local.curvature import hessian_terms
 from lipopt.local.jacobians import Jacobians
 from lipopt.local.model import LocalModel
 from lipopt.local.structure import structure_of
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.linesearch import Step
-from lipopt.solvers.polyhedron import Scaled
+from lipopt.solvers.polyhedron import Scaled, Turned
 from lipopt.solvers.qp.form import Hessian
 from lipopt.solvers.scales import Scales
-from lipopt.solvers.structured import penalty, stopping
+from lipopt.solvers.structured import conditioning, duality, penalty, stopping
+from lipopt.solvers.structured.conditioning import Conditioning
 from lipopt.solvers.structured.inertia import EXACT, convexified
 from lipopt.solvers.structured.opaque import Opaque
 from lipopt.solvers.structured.scaled import Duals, Solution, Subproblem
@@ -27,8 +30,8 @@ from lipopt.solvers.structured.subproblem import solve_subproblem, subproblem
 # steps follow the gradient, which can push a kink off the data and onto a plateau.
 FIRST_DAMPING = 0.1
 # A model that is its own QP needs damping only to keep that bounded, and starts with this share of the usual.
-# Any other piecewise linear one starts with its root, since the QP never underestimates it.
-EXACT_DAMPING = 1e-10
+# Any other piecewise linear one starts with the second, since the QP never underestimates it.
+EXACT_DAMPING, LINEAR_DAMPING = 1e-14, 1e-5
 # The most that one step changes the damping by.
 JUMP = 1e3
 # After a shortened step, that limit on its fall starts again from this factor, and grows by it.
@@ -47,7 +50,8 @@ class Frame(NamedTuple):
     """What depends on the units alone."""
 
     jacobians: Jacobians
-    polyhedron: Scaled
+    polyhedron: Scaled | Turned
+    conditioning: Conditioning | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ class State:
     fall: float = JUMP  # the most that the next step may divide the damping by
     idle: int = 0  # searches since the last gain
     age: int = 0  # of the scales
+    is_elastic: bool = False  # whether a QP has failed to meet the constraints, which then need the penalty
+    is_turned: bool = False  # whether steps are measured in the metric of the data
+    is_whole: bool = False  # whether the QP is to be the whole model
 
     @property
     def reach(self) -> float:
@@ -94,8 +101,17 @@ class Solved(NamedTuple):
     multipliers: Array  # of the nonlinear constraints
     tolerances: Tolerances
     stationarity: float
-    is_stationary: bool
+    gap: float  # the most that the stopping test finds left to gain, or infinity if it was not passed
     is_saturated: bool  # whether the penalty is too light to hold the step on the constraints
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.gap < np.inf
+
+    @property
+    def forces(self) -> tuple[Array, Array]:
+        """The multipliers of the linear constraints and of the bounds, in the user's units."""
+        return self.frame.polyhedron.forces(self.solution.duals.rows, self.solution.duals.bounds)
 
     @property
     def small(self) -> float:
@@ -128,9 +144,17 @@ def first_state(
     damping = FIRST_DAMPING * scales.slope / scales.length
     damping *= max(1.0, evaluator.penalty / penalty.first_weight(scales) / JUMP)
     if is_exact or not (structure.curved or structure.sampled):
-        damping *= EXACT_DAMPING if is_exact else np.sqrt(EXACT_DAMPING)
+        damping *= EXACT_DAMPING if is_exact else LINEAR_DAMPING
     opaque = Opaque.of(program, seen) if structure.sampled else None
-    return State(scales, damping, radius or scales.length, FINEST if is_exact else ROUGHEST, duals, opaque)
+    return State(
+        scales,
+        damping,
+        radius or scales.length,
+        FINEST if is_exact else ROUGHEST,
+        duals,
+        opaque,
+        is_whole=is_exact,
+    )
 
 
 def with_scales(state: State, scales: Scales) -> State:
@@ -145,57 +169,109 @@ def with_scales(state: State, scales: Scales) -> State:
     return replace(state, frame=None, duals=duals, opaque=state.opaque and state.opaque.softened(0.0))
 
 
+def turned(evaluator: Evaluator, state: State, solved: Solved, insist: bool = False) -> State | None:
+    """The state to go on from in the metric of the data, if that is ill-conditioned or we `insist`."""
+    model, task = solved.problem.model, evaluator.task
+    if state.is_turned or not conditioning.can_analyse(model):
+        return None
+    if not (task.is_convex or model.program.n <= LONG_ROW):
+        return None
+    distances = state.scales.distances(solved.point.x)
+    residual = solved.solution.residual if solved.is_stationary else None
+    found = conditioning.conditioning_of(
+        model,
+        evaluator.seed,
+        task.polyhedron,
+        solved.forces,
+        distances,
+        insist,
+        residual,
+        solved.tolerances.tol,
+    )
+    if found is None:
+        return None
+    scales = replace(state.scales, length=1.0, slopes=found.basis.size / state.scales.units)
+    fresh = first_state(evaluator, scales, duals=solved.solution.duals)
+    return replace(fresh, scales=state.scales, frame=solved.frame, is_turned=True)
+
+
+def _frame(evaluator: Evaluator, state: State, sweep: Sweep) -> Frame:
+    task, units, last = evaluator.task, state.scales.units, state.frame
+    if last is not None and not state.is_turned:
+        return last
+    frame = Frame(Jacobians(task.program, sweep, Basis(units)), Scaled(task.polyhedron, units))
+    if not state.is_turned:
+        return frame
+    forces = np.zeros(task.polyhedron.limit.size), np.zeros(units.size)
+    if last is not None and state.duals is not None:
+        forces = last.polyhedron.forces(state.duals.rows, state.duals.bounds)
+    model = LocalModel(frame.jacobians, sweep, 0.0, (), task.least)
+    distances = state.scales.distances(sweep.tape[: units.size])
+    found = conditioning.conditioning_of(model, evaluator.seed, task.polyhedron, forces, distances, True)
+    if found is None or found.basis.matrix is None:
+        return last or frame
+    return Frame(
+        Jacobians(task.program, sweep, found.basis), Turned(task.polyhedron, found.basis.matrix), found
+    )
+
+
 def _local_problem(evaluator: Evaluator, state: State, point: Point) -> tuple[Frame, Subproblem]:
     task = evaluator.task
-    units = state.scales.units
     sweep = evaluator.program.regular(point.sweep)
-    frame = state.frame or Frame(Jacobians(task.program, sweep, units), task.polyhedron.scaled(units))
-    near = np.inf if task.is_own_qp else NEAR * state.radius
+    frame = _frame(evaluator, state, sweep)
+    near = np.inf if state.is_whole else NEAR * state.radius
     distances = state.scales.distances(point.x)
-    model = LocalModel(frame.jacobians, sweep, near, state.opaque.cuts if state.opaque else (), task.least)
     limits = frame.polyhedron.around(point.x, evaluator.natural_step, state.reach * distances)
+    # The constraints of a convex QP are kept as they are. They need the penalty only if they fail.
+    is_hard = task.is_own_qp and (point.feasible or not state.is_elastic)
+    if is_hard and not point.feasible and point.violations.any():
+        sweep, limits = penalty.switched_off(task.program, sweep), limits._replace(holds=False)
+    model = LocalModel(frame.jacobians, sweep, near, state.opaque.cuts if state.opaque else (), task.least)
     heed = (
         np.inf
         if task.is_convex
-        else max(near * state.was_cut, np.sqrt(EPS) * float((distances / units).max()))
+        else max(near * state.was_cut, np.sqrt(EPS) * float((distances / state.scales.units).max()))
     )
-    return frame, subproblem(model, evaluator.seed, limits, task.is_own_qp and point.feasible, heed)
+    return frame, subproblem(model, evaluator.seed, limits, is_hard, heed)
 
 
 def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solved | None:
     """Step 1: build the local model, solve its QP, and apply the stopping test."""
-    task, last, x = evaluator.task, state.duals, point.x
+    task, x = evaluator.task, point.x
     frame, problem = _local_problem(evaluator, state, point)
-    terms = hessian_terms(problem.model, evaluator.seed, last and last.kinks)
-    exact, correction = Hessian(problem.model.width, None, terms), 0
+    model = problem.model
+    evaluator.models += 1
+    last = state.duals if state.duals and state.duals.rows.size == problem.slack.size else None
+    terms, operators = hessian_terms(model, evaluator.seed, last and last.kinks)
+    exact, correction = Hessian(model.width, None, terms), 0
     if not task.is_own_qp:
         exact, correction = convexified(problem, terms, last, state.damping, state.correction)
+    exact.operators = operators
     if correction >= EXACT:
         exact = exact.weighted(state.trust)
     hessian = state.opaque.added_to(exact) if state.opaque else exact
     wanted = state.tolerances or stopping.tolerances(
-        problem, exact, x, last, state.scales, tol, evaluator.task
+        problem, exact, model.sweep, last, state.scales, tol, task
     )
-    accuracy = wanted.accuracy(point.merit, state.forcing)
+    accuracy = wanted.accuracy(point.merit if problem.limits.holds else point.fun, state.forcing)
     if not point.feasible and problem.limits.holds:
-        accuracy = stopping.for_violation(accuracy, point, state.scales.units, evaluator.seed)
+        accuracy = stopping.for_violation(accuracy, point, model.basis, evaluator.seed)
     found = solve_subproblem(problem, evaluator.router, hessian, state.damping, state.radius, last, accuracy)
     if found is None:
         return None
-    multipliers = found.duals.kinks.tape[x.size + task.duals]
-    is_stationary = False
-    w = found.w[: x.size]
-    if state.idle or found.decrease <= JUMP * max(wanted.gain(point.fun), wanted.zero):
-        wanted = stopping.tolerances(problem, exact, x, found.duals, state.scales, tol, evaluator.task)
-        unmodified = Hessian(hessian.width, None, terms) if correction and not state.opaque else None
-        is_stationary = (
-            point.feasible
-            and stopping.hidden_gain(problem, hessian, point, found, wanted, multipliers, unmodified)
-            <= wanted.gain(point.fun)
-            and stopping.is_short(evaluator, problem, x, found.duals, wanted)
+    multipliers, gap, w = found.duals.kinks.tape[x.size + task.duals], np.inf, found.w[: x.size]
+    if point.feasible and (state.idle or found.decrease <= JUMP * max(wanted.gain(point.fun), wanted.zero)):
+        wanted = stopping.tolerances(problem, exact, model.sweep, found.duals, state.scales, tol, task)
+        unmodified = (
+            Hessian(hessian.width, None, terms, operators) if correction and not state.opaque else None
         )
-    v, units = stopping.lagrangian_gradient(problem, found.duals) / state.scales.units, state.scales.units
-    measures = w * units, float(np.abs(w).max()), multipliers, wanted, float(np.sqrt(v @ v)), is_stationary
+        gap = stopping.hidden_gain(problem, hessian, point, found, wanted, multipliers, unmodified)
+        if not (
+            gap <= wanted.gain(point.fun) and stopping.is_short(evaluator, problem, x, found.duals, wanted)
+        ):
+            above = point.fun - task.least.value  # a bound that needs no multipliers
+            gap = above if above <= stopping.ROUNDINGS * wanted.noise else np.inf
+    measures = model.basis.step(w), float(np.abs(w).max()), multipliers, wanted
     return Solved(
         point,
         frame,
@@ -204,7 +280,45 @@ def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solve
         correction,
         found,
         *measures,
+        _stationarity(problem, frame, found.duals),
+        gap,
         penalty.is_saturated(evaluator, multipliers, found.breaks),
+    )
+
+
+def _stationarity(problem: Subproblem, frame: Frame, duals: Duals) -> float:
+    """The length of the gradient of the Lagrangian, in the user's units."""
+    basis, v = problem.model.basis, stopping.lagrangian_gradient(problem, duals)
+    v = v / basis.units if basis.matrix is None else np.linalg.lstsq(basis.matrix.T, v, rcond=0.0)[0]
+    return float(np.sqrt(v @ v))
+
+
+def confirmed(evaluator: Evaluator, state: State, solved: Solved, point: Point, tol: float) -> Solved | None:
+    """The stopping test at the end of a step of a whole model's QP, by that QP's multipliers."""
+    problem, found, task = solved.problem, solved.solution, evaluator.task
+    if not (point.feasible and problem.majorant.is_tight):
+        return None
+    sweep = task.program.regular(point.sweep)
+    duals = found.duals._replace(kinks=duality.moved(problem.model, problem.seed, found.duals.kinks, sweep))
+    limits = solved.frame.polyhedron.around(point.x, evaluator.natural_step)
+    slack = duality.complementarity(problem.model, duals, sweep, limits)
+    found = found._replace(w=0 * found.w, decrease=0.0, duals=duals, slack=slack)
+    wanted = stopping.tolerances(problem, solved.hessian, sweep, duals, state.scales, tol, task)
+    gap = stopping.hidden_gain(problem, solved.hessian, point, found, wanted, solved.multipliers)
+    allowed = max(
+        wanted.gain(point.fun), tol * abs(point.fun)
+    )  # a bound needs no margin for slow convergence
+    if not (gap <= allowed and stopping.is_short(evaluator, problem, point.x, duals, wanted)):
+        return None
+    stationarity = _stationarity(problem, solved.frame, duals)
+    return solved._replace(
+        point=point,
+        solution=found,
+        d=0 * solved.d,
+        size=0.0,
+        tolerances=wanted,
+        stationarity=stationarity,
+        gap=gap,
     )
 
 
@@ -260,6 +374,12 @@ def next_state(
         damping *= evaluator.penalty / weight
     if evaluator.penalty > weight and gain <= small:  # so the last step says nothing of the next
         radius = max(radius, state.radius)
+    # What is left to do after the whole model's QP is only to refine its answer.
+    is_whole = state.is_whole and not (length == 1 and solved.size < JUMP * solved.tolerances.distances.max())
+    if state.is_whole and not is_whole:
+        radius = max(solved.size, state.radius) / JUMP
+    elif evaluator.task.is_own_qp:
+        radius = max(radius, state.radius / JUMP)
     progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
     return replace(
         state,
@@ -269,11 +389,12 @@ def next_state(
         duals=solved.solution.duals,
         opaque=opaque,
         frame=solved.frame,
-        tolerances=None if evaluator.task.is_own_qp else solved.tolerances,
+        tolerances=None if evaluator.task.is_own_qp or state.is_turned else solved.tolerances,
         correction=solved.correction,
         is_held_back=state.is_held_back and not step.point.feasible,
         trust=next_trust(state.trust, solved, length, gain),
         fall=RECOVERY if length < 1 else min(RECOVERY * state.fall, JUMP),
         idle=0 if restores or gained or evaluator.penalty > weight else state.idle + 1,
         age=state.age + 1,
+        is_whole=is_whole,
     )

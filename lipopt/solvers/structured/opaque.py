@@ -33,7 +33,6 @@ FADING = 0.1
 class Opaque:
     support: Array  # the variables that the ops see
     capacity: int
-    convex: bool
     cuts: tuple[Cut, ...] = ()
     scale: float = 0.0
     matrix: Array | None = None
@@ -44,8 +43,7 @@ class Opaque:
         support = _support(program)
         numbers = sum(step.shape[0] * (step.results.stop - step.results.start) for step in steps)
         wanted = min(CUTS_PER_VARIABLE * support.size, MOST_CUTS, CUT_NUMBERS // numbers)
-        convex = all(step.op.convex for step in steps)  # type: ignore[attr-defined]
-        return Opaque(support, int(wanted) + SPARE_CUTS, convex, _cuts_at(program, seen))
+        return Opaque(support, int(wanted) + SPARE_CUTS, _cuts_at(program, seen))
 
     def after(
         self,
@@ -83,8 +81,8 @@ class Opaque:
         return weights > SHARED * weights.max(initial=0.0)
 
     def near(self, x: Array, distances: Array) -> "Opaque":
-        """Without the cuts from beyond `distances`, which prove nothing unless the ops are convex."""
-        kept = tuple(cut for cut in self.cuts if self.convex or (np.abs(cut.x - x) <= distances).all())
+        """Without the cuts from beyond `distances`, which prove nothing."""
+        kept = tuple(cut for cut in self.cuts if (np.abs(cut.x - x) <= distances).all())
         return self if len(kept) == len(self.cuts) else replace(self, cuts=kept)
 
     def softened(self, factor: float) -> "Opaque":
@@ -105,7 +103,10 @@ class Opaque:
                 sweep.slopes[number], last.tape[step.results], change[step.arguments].reshape(step.shape)
             )
             change[step.arguments] -= last.arguments[step.arguments]
-        units, tape = model.units[self.support], program.adjoints(sweep.slopes, 0 * sweep.outputs, change)[1]
+        units, tape = (
+            model.basis.units[self.support],
+            program.adjoints(sweep.slopes, 0 * sweep.outputs, change)[1],
+        )
         s = (point.x - model.sweep.tape[: program.n])[self.support] / units
         y = tape[self.support] * units
         if self.matrix is None and not s @ y > SHARED * np.linalg.norm(s) * np.linalg.norm(y):
@@ -133,7 +134,7 @@ class Opaque:
             places = np.repeat(support, support.size), np.tile(support, support.size)
             own = from_triplets(*places, self.matrix.ravel(), (width, width), 2 * support.size > width)
         parts = [own] if hessian.matrix is None else [own, hessian.matrix]
-        return Hessian(width, add(parts, any(map(is_dense, parts))), hessian.terms)
+        return Hessian(width, add(parts, any(map(is_dense, parts))), hessian.terms, hessian.operators)
 
 
 def _cuts_at(program: Program, points: Sequence[Point]) -> tuple[Cut, ...]:

@@ -3,12 +3,15 @@
 import numpy as np
 
 from lipopt._matrices import Array
+from lipopt.expr.compiler.program import Program, Sweep
+from lipopt.expr.ops.kinks import Hinge
+from lipopt.local.structure import penalty_results
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.scales import Scales
 
-# The weight starts at this many times the objective's steepest slope, grows by this factor, and settles at
-# this many times the largest multiplier.
-MARGIN = 10.0
+# The weight starts at this many times the objective's steepest slope and grows by this factor. It settles at
+# the second figure times the largest multiplier.
+MARGIN, SETTLED = 10.0, 3.0
 # At this many times its first value the objective no longer counts, and only the violation is being
 # minimised.
 HEAVIEST = 1e9
@@ -20,6 +23,15 @@ ENOUGH = 0.5
 
 def first_weight(scales: Scales) -> float:
     return MARGIN * (float((scales.slopes * scales.units).max()) or 1.0)
+
+
+def switched_off(program: Program, sweep: Sweep) -> Sweep:
+    """`sweep` with each inequality's penalty on its flat piece, so that the other piece is the constraint."""
+    slopes, is_penalty = list(sweep.slopes), penalty_results(program)
+    for number, step in enumerate(program.steps):
+        if step.op == Hinge(0.0, 1.0):
+            slopes[number] = slopes[number] * ~is_penalty[step.results]
+    return sweep._replace(slopes=slopes)
 
 
 def is_saturated(evaluator: Evaluator, duals: Array, breaks: bool) -> bool:
@@ -64,6 +76,6 @@ def steer(
         if now > ENOUGH * was and not after.feasible:
             make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else MARGIN)
     elif after.feasible or now <= was:
-        wanted = max(MARGIN * float(np.abs(duals / evaluator.row_scales).max()), first / MARGIN**2)
-        if wanted < weight / MARGIN:
+        wanted = max(SETTLED * float(np.abs(duals / evaluator.row_scales).max()), first / MARGIN**2)
+        if wanted < weight / SETTLED:
             evaluator.set_penalty(float(np.sqrt(wanted * weight)))

@@ -26,11 +26,13 @@ from lipopt.local.majorant import Majorant
 from lipopt.local.model import LocalModel
 from lipopt.solvers.polyhedron import StepLimits
 from lipopt.solvers.qp.form import QP, Accuracy, Answer, Hessian
-from lipopt.solvers.qp.routing import MISSCALED
 from lipopt.solvers.qp.sets import Box, Set, Simplices
-from lipopt.solvers.structured.cones import cones_of
+from lipopt.solvers.structured.cones import Cone, cones_of
+from lipopt.solvers.structured.hubers import HuberTerm, hubers_of
 from lipopt.solvers.structured.working_set import Speeds, WorkingSet
 
+# A step of a size outside this factor of 1 shows that the QP was badly scaled.
+MISSCALED = 1e3
 # The share of the step by which the QP may break a linear constraint, beyond the constraint's own tolerance.
 STEP_TOLERANCE = 1e-11
 # The QP's other unknowns may leave a residual of this share of its largest slope.
@@ -77,9 +79,10 @@ class ScaledQP:
     def __init__(self, problem: Subproblem, kept: WorkingSet, reach: float, missed: Array | None) -> None:
         self._problem, self._kept, self._reach = problem, kept, reach
         model, speeds, limits = problem.model, problem.speeds.kinks, problem.limits
-        self._cones = cones_of(model, problem.majorant, kept.inner, speeds, missed)
         self._column = model.width + kept.inner.cumsum() - 1
         self._width = model.width + int(np.count_nonzero(kept.inner))
+        cones = cones_of(model, problem.majorant, kept, speeds, missed)
+        self._cones: list[Cone | HuberTerm] = [*cones, *hubers_of(model)]
         self._first = kept.hinges + kept.inequalities  # the row of the first linear constraint
         self._linear = np.flatnonzero(
             (problem.slack <= reach) | (np.arange(problem.slack.size) >= limits.inequalities)
@@ -94,9 +97,7 @@ class ScaledQP:
         radius, force, offset = self.radius, self._force, 0.0
         rows, centers, sets = self._polyhedral()
         for cone in self._cones:
-            term = cone.term(
-                model, kept.inside, self._column, problem.speeds.kinks, self._width, radius, force
-            )
+            term = cone.term(model, self._width, radius, force)
             rows, centers, sets = [*rows, term.rows], [*centers, term.center], [*sets, term.multipliers]
             gradient, offset = gradient - term.linear, offset + term.offset
         damped = np.zeros(self._width)

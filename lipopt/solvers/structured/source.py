@@ -12,13 +12,23 @@ import numpy as np
 from lipopt._matrices import EPS, Array
 from lipopt.local.curvature import pull_of
 from lipopt.local.lagrangian import SHARED
-from lipopt.solvers.evaluator import Point
+from lipopt.solvers.evaluator import Point, Stop
 from lipopt.solvers.linesearch import Direction, Step
 from lipopt.solvers.loop import Run, Verdict
+from lipopt.solvers.rays import is_ray
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import measure
 from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import JUMP, Solved, State, next_state, solve, with_scales
+from lipopt.solvers.structured.iteration import (
+    JUMP,
+    Solved,
+    State,
+    confirmed,
+    next_state,
+    solve,
+    turned,
+    with_scales,
+)
 from lipopt.solvers.structured.subproblem import solve_subproblem
 
 # Searches in a row that gain nothing, before giving up. They are enough to take any damping away. With opaque
@@ -30,13 +40,21 @@ INFEASIBLE_AFTER = 3
 SHORTEST, SHORTEST_OPAQUE = 1e-12, 0.1
 # The scales are measured again after this many steps, or after one that was cut to less than 1 / JUMP.
 REMEASURE_EVERY = 25
-# A nonconvex op's cuts are evidence only from within this share of a natural step.
+# An opaque op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
 # The last step counts as short within this share of one.
 LAST_STEP = 1e-5
 # A run crawls if its steps do not shrink though its forcing term, the root of its relative gain, is below
 # this.
 CRAWL = 1e-2
+# A value is lost in rounding that exceeds this share of it.
+SWAMPED = 1e-2
+
+NEARLY_DEPENDENT = (
+    "The columns of the data are so nearly dependent that double precision cannot decide whether this is the "
+    "minimum. Centre and scale each column before taking powers or products, as in (t - t.mean()) / t.std(), "
+    "or drop one of two near copies."
+)
 
 
 class Structured:
@@ -45,6 +63,7 @@ class Structured:
     def __init__(self, run: Run, state: State) -> None:
         self._evaluator, self._tol, self.state = run.evaluator, run.options.tol, state
         self.solved: Solved | None = None
+        self._confirmed: Solved | None = None  # the test that the last step's end has passed
 
     def direction(self, point: Point) -> Direction | Verdict:
         evaluator = self._evaluator
@@ -54,17 +73,29 @@ class Structured:
             if not point.feasible and penalty.is_heaviest(evaluator, state.scales) and state.opaque is None:
                 patience = INFEASIBLE_AFTER
             if restored is None or evaluator.is_far(point) or state.idle >= patience:
-                return self._without_progress(point)
+                if (
+                    restored is None
+                    or evaluator.is_far(point)
+                    or not self._turns(insist=evaluator.task.is_convex)
+                ):
+                    return self._without_progress(point)
+                continue
             point, self.solved = evaluator.weigh(restored), None  # so that two models are never held at once
             if point.feasible and point.fun <= evaluator.task.least.value:  # so no constraint has a price
                 multipliers = np.zeros(evaluator.task.polyhedron.limit.size), np.zeros(point.violations.size)
-                return Verdict(Status.STATIONARY, point, 0.0, 0.0, multipliers)
-            self.solved = solved = solve(evaluator, state, point, self._tol)
+                return Verdict(Status.STATIONARY, point, 0.0, 0.0, multipliers, bound=point.fun)
+            solved = self._confirmed if self._confirmed and self._confirmed.point.x is point.x else None
+            self._confirmed = None
+            self.solved = solved = solved or solve(evaluator, state, point, self._tol)
             if solved is None:
-                self.state = replace(state, damping=state.damping * JUMP, idle=state.idle + 2)
+                self.state = replace(
+                    state, damping=state.damping * JUMP, idle=state.idle + 2, is_elastic=True
+                )
             elif solved.is_stationary:
-                if not self._rests_on_the_past(solved):
+                if not (self._rests_on_the_past(solved) or self._turns()):
                     return self._last_step(solved)
+            elif self._is_ray(solved):
+                raise Stop(Status.UNBOUNDED)
             elif self._gives_up_feasibility(solved):
                 self.state = replace(state, frame=solved.frame, duals=solved.solution.duals)
             elif self._runs_away(solved):
@@ -78,11 +109,28 @@ class Structured:
         direction.correct = None  # it holds the model, and the direction outlives this step
         as_cuts = self.state.opaque is not None and (self.state.opaque.cuts or not step.length)
         rejected = [evaluator.with_slopes(trial) for trial in direction.rejected] if as_cuts else []
+        was_whole = self.state.is_whole
         self.state = state = next_state(evaluator, self.state, solved, step, rejected)
-        has_left = solved.multipliers.size and state.scales.is_far_from(step.point.x)
+        if was_whole and step.length == 1:
+            self._confirmed = confirmed(evaluator, state, solved, step.point, self._tol)
+        if (
+            self._confirmed is None
+            and (was_whole or state.idle == 2 or state.age == REMEASURE_EVERY)
+            and self._turns()
+        ):
+            return
+        has_left = (
+            self._confirmed is None and solved.multipliers.size and state.scales.is_far_from(step.point.x)
+        )
         if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / JUMP:
             self.state = with_scales(state, measure(evaluator, step.point, state.scales))
             evaluator.set_penalty(evaluator.penalty, self.state.scales.row_scales)
+
+    def _turns(self, insist: bool = False) -> bool:
+        """Whether the run goes on in the metric of the data."""
+        state = self.solved and turned(self._evaluator, self.state, self.solved, insist)
+        self.state = state or self.state
+        return state is not None
 
     def _restored(self, point: Point) -> Point | None:
         """`point`, put back on the linear constraints if rounding has let it drift."""
@@ -92,6 +140,11 @@ class Structured:
             return point
         x = evaluator.project(point.x)
         return None if x is None or (restored := evaluator.evaluate(x)).merit == np.inf else restored
+
+    def _is_ray(self, solved: Solved) -> bool:
+        task = self._evaluator.task
+        is_huge = solved.size > JUMP * solved.tolerances.distances.max()
+        return task.is_convex and is_huge and is_ray(task, solved.point.x, solved.d, self.state.scales.units)
 
     def _gives_up_feasibility(self, solved: Solved) -> bool:
         """Whether the step would leave the constraints. If so, the penalty is made heavier."""
@@ -134,7 +187,21 @@ class Structured:
             if trial.merit < point.merit - self._worth_going_on(solved, is_near):
                 return self._along(solved, Step(1.0, trial))
             point = trial if is_near and trial.merit <= point.merit else point
+        if evaluator.task.is_convex and self._is_undecidable(solved):
+            return Verdict(Status.STALLED, point, message=NEARLY_DEPENDENT, evidence=solved)
         return self._verdict(Status.STATIONARY, point, solved)
+
+    def _is_undecidable(self, solved: Solved) -> bool:
+        """Whether nearly dependent columns leave a direction, or the value itself, to rounding."""
+        found, point = solved.frame.conditioning, solved.point
+        if (
+            found is None
+            or not found.is_ill
+            or point.fun <= self._evaluator.task.least.value + solved.tolerances.zero
+        ):
+            return False
+        constants = np.abs(solved.solution.duals.kinks.arguments) @ self._evaluator.program.magnitudes.offset
+        return found.is_undecidable or solved.noise > max(SWAMPED * abs(point.fun), np.sqrt(EPS) * constants)
 
     def _worth_going_on(self, solved: Solved, is_near: bool) -> float:
         """The gain of the last step above which the run is not over."""
@@ -160,17 +227,23 @@ class Structured:
         return self._verdict(Status.INFEASIBLE if is_infeasible else Status.STALLED, point, solved)
 
     def _verdict(self, status: Status, point: Point, solved: Solved) -> Verdict:
-        duals = solved.solution.duals
-        multipliers = solved.frame.polyhedron.multipliers(duals.rows, duals.bounds), solved.multipliers
+        multipliers = self._evaluator.task.polyhedron.multipliers(*solved.forces), solved.multipliers
+        bound = min(solved.point.fun - solved.gap - solved.noise, point.fun)
         return Verdict(
-            status, point, solved.stationarity, self._epsilon(solved), multipliers, evidence=solved
+            status,
+            point,
+            solved.stationarity,
+            self._epsilon(solved),
+            multipliers,
+            evidence=solved,
+            bound=bound,
         )
 
     def _epsilon(self, solved: Solved) -> float:
         """The weighted pieces are all active at the step's end. Cuts come from where they were made."""
         x, opaque = solved.point.x, self.state.opaque
         shifts = [solved.d, EPS * self.state.scales.distances(x)]
-        if opaque is not None and not opaque.convex:
+        if opaque is not None:
             used = opaque.used(solved.problem.model, solved.solution.duals.kinks.pieces)
             shifts += [opaque.cuts[i].x - x for i in np.flatnonzero(used)]
         return float(np.sqrt(max(shift @ shift for shift in shifts)))
@@ -182,6 +255,7 @@ class Structured:
         state = self.state
         noise, pieces = solved.noise, solved.solution.duals.kinks.pieces
         is_measurable = decrease > noise
+        is_complete = state.is_whole and solved.size < JUMP * solved.tolerances.distances.max()
         room = self._evaluator.task.polyhedron.longest_step(point.x, d)
         return Direction(
             point,
@@ -192,7 +266,7 @@ class Structured:
             solved.stationarity,
             self._epsilon(solved),
             int(np.count_nonzero(pieces > SHARED * pieces.max(initial=0.0))) + 1,
-            longest=max(1.0, room) if state.reach == np.inf else 1.0,
+            longest=max(1.0, room) if state.reach == np.inf and not is_complete else 1.0,
             known=known,
             wolfe=False,
             allowance=np.inf if not solved.problem.limits.holds else 0.0 if is_measurable else noise,
@@ -211,7 +285,7 @@ class Structured:
         if not (missed.any() or pull.any()):
             return None
         # It is held near the trial, or it would slide along a flat curved valley, which no convex model has.
-        tried = (trial.x - solved.point.x) / model.units
+        tried = model.basis.coordinates(trial.x - solved.point.x)
         hold = max(first.merit - solved.point.merit + found.decrease, 0.0) / (tried @ tried)
         hold *= not self._evaluator.task.is_convex
         pull[: tried.size] -= hold * tried
@@ -227,4 +301,4 @@ class Structured:
             wanted,
             missed,
         )
-        return None if better is None else better.w[: trial.x.size] * model.units
+        return None if better is None else model.basis.step(better.w[: trial.x.size])

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import EPS, Array, middle
-from lipopt.local.sizes import sensitivity, term_sizes
+from lipopt.expr.compiler.program import Sweep
+from lipopt.local.basis import Basis
+from lipopt.local.sizes import multiplier_sizes, sensitivity, term_sizes
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.qp.form import Accuracy, Hessian
 from lipopt.solvers.scales import NEARBY, Scales
@@ -22,9 +24,9 @@ from lipopt.solvers.task import Task
 SAFETY = 0.1
 # A gain is also nothing within this many roundings of f's terms, or of the variables at their natural size.
 ROUNDINGS = 4
-# A value of zero has no size of its own to be measured by. It counts as reached below a third of tol, but
-# never outside these shares of tol times its terms.
-ZERO = 1e-5, 1e-2
+# A value of zero has no size of its own to be measured by. It counts as reached below a third of tol, and
+# below this share of tol times its terms.
+ZERO = 1e-2
 # v is short at sqrt(tol) times this share of its terms. Near a smooth minimum f is right to |v|².
 SHORT = 0.01
 # Without multipliers, v is exact but for rounding, which is within this share of its terms.
@@ -57,7 +59,7 @@ class Tolerances(NamedTuple):
 
     def short(self, nearby: Array | float = np.inf) -> Array:
         reference = np.maximum(self.reference, np.minimum(self.forecast, nearby))
-        return max(SHORT * np.sqrt(self.tol), self.blur) * np.maximum(reference, middle(reference))
+        return max(SHORT * np.sqrt(self.tol), self.blur) * np.maximum(reference, middle(self.reference))
 
     def accuracy(self, merit: float, forcing: float) -> Accuracy:
         """What to ask of the QP: half of the test's allowance. The other half is left to the point."""
@@ -74,12 +76,12 @@ class Tolerances(NamedTuple):
         )
 
 
-def for_violation(wanted: Accuracy, point: Point, units: Array, seed: Array) -> Accuracy:
+def for_violation(wanted: Accuracy, point: Point, basis: Basis, seed: Array) -> Accuracy:
     """What to ask of the QP at an infeasible point, where the penalty sets the scale, however small it is."""
     penalty = float(seed[1:] @ point.violations)
-    slope = float(np.abs(point.gradient * units).max())
+    slope = float(np.abs(basis.slopes(point.gradient)).max())
     excused = wanted.excused + wanted.relative * slope
-    short = np.full(units.size, np.inf)
+    short = np.full(point.x.size, np.inf)
     noise = min(wanted.noise + wanted.relative * abs(point.merit), SHORT * penalty)
     return wanted._replace(relative=0.0, noise=noise, zero=0.0, excused=excused, short=short)
 
@@ -92,20 +94,26 @@ def negligible(tol: float, value: float, noise: float) -> float:
 def tolerances(
     problem: Subproblem,
     hessian: Hessian,
-    x: Array,
+    sweep: Sweep,
     last: Duals | None,
     scales: Scales,
     tol: float,
     task: Task,
 ) -> Tolerances:
-    model, limits, units = problem.model, problem.limits, scales.units
-    sizes, noise = term_sizes(model.program, model.sweep, None if last is None else last.kinks.arguments)
+    model, limits, units, x = problem.model, problem.limits, scales.units, sweep.tape[: scales.units.size]
+    sizes, noise = term_sizes(model.program, sweep, None if last is None else last.kinks.arguments)
+    if model.basis.matrix is not None:
+        return _in_the_datas_metric(model.basis.matrix, model.basis.size, sizes, noise, tol)
     sizes, distances = sizes * units, scales.distances(x) / units
+    held = sizes
+    if last is not None and model.count:
+        held = multiplier_sizes(model.program, sweep, last.kinks.arguments) * units
     if last is not None and not limits.free:
-        sizes = sizes + np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
+        normals = np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
+        sizes, held = sizes + normals, held + normals
     terms, is_smooth = sizes, limits.free and not (model.count or model.structure.sampled or task.is_convex)
     if model.count or not limits.free:
-        steepest = sensitivity(model.program, model.sweep, np.eye(1, problem.seed.size)[0]) * units
+        steepest = sensitivity(model.program, sweep, np.eye(1, problem.seed.size)[0]) * units
         # Degenerate multipliers can be of any size and cancel, and then they must excuse nothing.
         most = LARGEST_MULTIPLIER * max(steepest.max(), scales.slope)
         sizes, noise = np.minimum(sizes, most), noise * most / max(most, sizes.max())
@@ -119,13 +127,15 @@ def tolerances(
         else NEARBY * np.abs(hessian.diagonal[: x.size]) * distances
     )
     reference = np.maximum(terms, NEARBY**2 * usual.max())
-    zero = tol * min(max(1 / 3, ZERO[0] * variation), ZERO[1] * variation)
+    zero = tol * min(1 / 3, ZERO * variation)
     return Tolerances(
         tol,
         noise + max(EPS, task.noise) * variation,
         zero,
         sizes,
-        sizes * (CANCELLED if is_smooth else SAFETY * tol),
+        CANCELLED * sizes
+        + (0.0 if is_smooth else SAFETY * tol)
+        * np.minimum(np.maximum(held, NEARBY * held.max()), sizes.max()),
         distances,
         reference,
         forecast,
@@ -133,10 +143,20 @@ def tolerances(
     )
 
 
+def _in_the_datas_metric(basis: Array, size: float, sizes: Array, noise: float, tol: float) -> Tolerances:
+    """There every coordinate has one `size`, and the terms that cancel in it excuse only their rounding."""
+    ones, rounding = np.ones(sizes.size), ROUNDINGS * EPS * (sizes @ np.abs(basis))
+    terms, zero = size * ones, tol * min(1 / 3, ZERO * noise / EPS)
+    reference = terms + rounding / (SHORT * np.sqrt(tol))
+    return Tolerances(
+        tol, noise, zero, terms, SAFETY * tol * terms + rounding, ones, reference, 0 * ones, 0.0
+    )
+
+
 def lagrangian_gradient(problem: Subproblem, duals: Duals) -> Array:
     """v, for a step in units."""
     limits = problem.limits
-    v = duals.kinks.tape[: limits.lower.size] * problem.model.units + duals.bounds
+    v = problem.model.basis.slopes(duals.kinks.tape[: limits.lower.size]) + duals.bounds
     return v if limits.free else v + duals.rows[: limits.slack.size] @ limits.rows
 
 
@@ -169,7 +189,7 @@ def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, 
     """
     v = lagrangian_gradient(problem, duals)
     program = evaluator.program
-    units = problem.model.units
+    units = problem.model.basis.units
     if (np.abs(v) <= wanted.short(0.0)).all():
         return True
     if not (np.abs(v) <= wanted.short()).all():

@@ -10,9 +10,9 @@ from lipopt._matrices import Array, reciprocal, row_norms, scaled, stack_rows, w
 from lipopt.local.majorant import Majorant, majorant
 from lipopt.local.model import LocalModel
 from lipopt.solvers.polyhedron import StepLimits
-from lipopt.solvers.qp.form import Accuracy, Hessian
-from lipopt.solvers.qp.routing import MISSCALED, Router, is_misscaled
-from lipopt.solvers.structured.scaled import EXCUSED, Duals, ScaledQP, Solution, Subproblem
+from lipopt.solvers.qp.form import Accuracy, Answer, Hessian
+from lipopt.solvers.qp.routing import Router
+from lipopt.solvers.structured.scaled import EXCUSED, MISSCALED, Duals, ScaledQP, Solution, Subproblem
 from lipopt.solvers.structured.working_set import Speeds, speeds_of, working_set
 
 # Pieces and bounds within this many expected steps are kept. For an exact solve nearly all are.
@@ -81,6 +81,13 @@ def _may_have_crossed(problem: Subproblem, w: Array, gap: Array, dropped: Array,
     return bool((moved + problem.speeds.indirect[dropped] * size > gap[dropped]).any())
 
 
+def is_misscaled(answer: Answer) -> bool:
+    """Whether the step is far longer than 1, or is so short that the solver's tolerances could not see it."""
+    size = np.abs(answer.w).max()
+    is_solved = max(answer.gap, np.abs(answer.residual).max()) < MISSCALED**-2
+    return bool(size > MISSCALED or (is_solved and size < 1 / MISSCALED))
+
+
 def solve_subproblem(
     problem: Subproblem,
     router: Router,
@@ -109,7 +116,11 @@ def solve_subproblem(
             problem, working_set(model, upper, near & problem.heeded, moving, problem.hard), reach, missed
         )
         qp = form.build(hessian, damping, radius, accuracy)
-        if (answer := router.solve(qp, form.guess(last), rescalable)).error == np.inf:
+        if (
+            answer := router.solve(qp, form.guess(last), MISSCALED if rescalable else np.inf)
+        ).error == np.inf:
+            return None
+        if not (answer.is_accepted or problem.limits.holds or is_misscaled(answer)) and problem.hard.any():
             return None
         w = form.radius * answer.w[: model.width]
         size = float(np.abs(w[: model.program.n]).max())
@@ -117,13 +128,15 @@ def solve_subproblem(
             needed = REACH * max(reach, size)
         elif (
             rescalable
-            and not answer.will_do
+            and not answer.is_accepted
             and size < ROUGHLY_ZERO * accuracy.distances.max()
             and np.abs(answer.residual).max() > UNSOLVED
         ):
             size = MISSCALED * form.radius  # whatever should stop the step lies out of reach
         elif (
-            answer.will_do or not (rescalable and is_misscaled(answer)) or size <= form.radius <= form.finest
+            answer.is_accepted
+            or not (rescalable and is_misscaled(answer))
+            or size <= form.radius <= form.finest
         ):
             return form.solution(qp, answer)
         radius = min(max(size, form.radius / MISSCALED**2), form.radius * MISSCALED)

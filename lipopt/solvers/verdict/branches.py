@@ -5,6 +5,7 @@ a box, with a binary variable for each tied piece of a kink that f can fall with
 2025).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from lipopt._matrices import (
     Matrix,
     add,
     combine,
+    entries,
     from_triplets,
     is_dense,
     reciprocal,
@@ -27,10 +29,17 @@ from lipopt.local.majorant import reached
 from lipopt.local.model import LocalModel
 from lipopt.local.structure import NONE
 from lipopt.solvers.polyhedron import StepLimits
-from lipopt.solvers.verdict import highs
+from lipopt.solvers.qp import highs
 from lipopt.solvers.verdict.ties import LEVEL, Ties
 
+# The search has at most this many nodes, and fewer if they would read more entries than the second figure.
+# Its limit is never the clock, so a slow machine gives the same verdict.
+MAX_NODES, MAX_READS = 5000, 2e6
 MAX_BINARIES = 2000  # with more, the branches are left undecided
+# Any clear descent will do. These programs are small, so heuristics would cost more than the search.
+OPTIONS = {"mip_rel_gap": 0.9, "mip_heuristic_effort": 0.0} | {
+    f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+}
 # With more binaries than this, the kinks that fail the sign test are first simply flipped, by one LP.
 FEW_BINARIES = 8
 # HiGHS's tolerances are absolute, so the objective's largest slope is scaled to this.
@@ -100,12 +109,12 @@ def branches_of(
     index, slope = (
         np.vstack([np.zeros((count, 2), part.dtype), part[tied]])[kept] for part in (index, slope)
     )
-    entries = (
+    places = (
         np.append(kept.cumsum()[row[used]] - 1, np.arange(each.size)),
         np.append(kink[used], owner[each]),
     )
     pieces = rows_of(
-        combine(model.switches, index, slope), *entries, np.append(weight[used], -np.ones(each.size))
+        combine(model.switches, index, slope), *places, np.append(weight[used], -np.ones(each.size))
     )
     near = np.flatnonzero(limits.slack <= radius)
     links = [model.links] * (model.links is not None)
@@ -130,21 +139,28 @@ def branches_of(
     )
 
 
-def decide(branches: Branches, failing: Array, force: float, residual: float, seconds: float) -> Decision:
+def decide(
+    branches: Branches, failing: Array, force: float, residual: float, check_time: Callable[[], object]
+) -> Decision:
     """`failing` kinks fail the sign test. The present branch has slopes up to `residual`."""
     chosen, level = np.flatnonzero(branches.is_choice), -(LEVEL * force + residual)
-    found = highs.Least(None, False)
     if chosen.size > FEW_BINARIES:
         flipped = chosen[failing[branches.owner[chosen]] != branches.is_active[chosen]]
         equal = branches.is_only.copy()
         equal[flipped[np.unique(branches.owner[flipped], return_index=True)[1]]] = True
-        found = _search(branches, level, equal, NONE, seconds)._replace(is_proved=False)
-    if found.x is None and chosen.size <= MAX_BINARIES:
-        found = _search(branches, level, branches.is_only, chosen, seconds)
-    return Decision(found.is_proved, None if found.x is None else found.x[: branches.model.program.n])
+        if (found := _search(branches, level, equal, NONE, check_time)).direction is not None:
+            return found
+    if (
+        chosen.size > MAX_BINARIES
+        or chosen.size * np.count_nonzero(entries(branches.pieces)) > 10 * MAX_READS
+    ):
+        return Decision(False)
+    return _search(branches, level, branches.is_only, chosen, check_time)
 
 
-def _search(branches: Branches, level: float, equal: Array, chosen: Array, seconds: float) -> highs.Least:
+def _search(
+    branches: Branches, level: float, equal: Array, chosen: Array, check_time: Callable[[], object]
+) -> Decision:
     """The rows marked `equal` hold exactly, and so does one of each kink's `chosen` rows."""
     size, count = branches.objective.size, chosen.size
     width = size + count
@@ -166,7 +182,12 @@ def _search(branches: Branches, level: float, equal: Array, chosen: Array, secon
     scale = OBJECTIVE_SIZE / (np.abs(branches.objective).max() or 1.0)
     bounds = np.hstack([branches.box, np.tile([[0.0], [1.0]], count)])
     cost = np.append(scale * branches.objective, np.zeros(count))
-    return highs.below(min(scale * level, -LEVEL), cost, rows, (low, high), bounds, count, seconds)
+    level, nodes = min(scale * level, -LEVEL), int(min(MAX_NODES, 1 + MAX_READS / (1 + rows.nnz)))
+    program = highs.Program(cost, rows, (low, high), bounds, count)
+    x, is_optimal = highs.linprog(program, check_time, mip_max_nodes=nodes, mip_abs_gap=-level / 2, **OPTIONS)
+    if x is not None and cost @ x < level:
+        return Decision(False, x[: branches.model.program.n])
+    return Decision(is_optimal)
 
 
 def _thresholds(branches: Branches, chosen: Array, binaries: Array, width: int) -> Matrix:

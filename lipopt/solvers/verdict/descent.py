@@ -43,7 +43,7 @@ class Finding(NamedTuple):
 
 def find_descent(evaluator: Evaluator, at: Stationary) -> Finding:
     finding, seen, limits = Finding(not at.model.count), -1, at.limits
-    force = float((at.sizes if at.point.feasible else np.abs(at.point.gradient * at.model.units)).max())
+    force = float((at.sizes if at.point.feasible else np.abs(at.model.basis.slopes(at.point.gradient))).max())
     for share in TIED if at.model.count else ():
         radius = share * float(at.distances.max()) + 2 * at.offset
         ties = ties_of(at.model, at.multipliers, radius, force)
@@ -60,8 +60,8 @@ def _among(evaluator: Evaluator, at: Stationary, ties: Ties, radius: float, forc
     if not (failing := shortfalls(model, at.multipliers, ties, force)).any():
         return Finding(not ties.unlisted)
     branches = branches_of(model, evaluator.seed, at.limits, ties, radius, point.feasible)
-    decided, direction = decide(branches, failing, force, at.residual, evaluator.seconds_left())
+    decided, direction = decide(branches, failing, force, at.residual, evaluator.seconds_left)
     if direction is None:
         return Finding(decided and not ties.unlisted and not ties.rounds.any())
-    d = direction / (np.abs(direction).max() or 1.0) * model.units
+    d = model.basis.step(direction / (np.abs(direction).max() or 1.0))
     return Finding(False, escape.along(evaluator, point, d, radius, float(at.distances.max()), at.noise))

@@ -49,7 +49,7 @@ def _has_unlisted(model: LocalModel, moves: Array, radius: float) -> bool:
         op = model.program.steps[number].op
         z = model.sweep.arguments[number]
         near = radius * moves[place]
-        if op.sampled and not op.convex:  # type: ignore[attr-defined]
+        if op.sampled:
             return True
         if (np.abs(z.ravel()[kinks.unlisted]) <= near[kinks.unlisted]).any() and model.nested is not None:
             return True

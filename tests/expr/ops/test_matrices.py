@@ -54,11 +54,11 @@ def test_pull_push_and_chain_are_one_jacobian(op, k, m):
 def assert_hessian(op, z):
     u = op.evaluate(z, 0.0)[0]
     weight = np.random.default_rng(1).normal(size=u.size)
-    terms = [(to_dense(rows), w) for rows, w in op.curvature_terms(z, u, weight)]
     expected = differences(lambda table: pulled(op, op.evaluate(table, 0.0)[1], weight, z.shape), z)
-    assert sum(rows.T @ (w[:, None] * rows) for rows, w in terms) == pytest.approx(
-        expected, rel=1e-6, abs=1e-7
-    )
+    for jacobian in (np.eye(z.size), sparse.eye_array(z.size, format="csr")):
+        terms = [(to_dense(rows), w) for rows, w in op.curvature_terms(z, u, weight, jacobian)]
+        found = sum(rows.T @ (w[:, None] * rows) for rows, w in terms)
+        assert found == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize("m", [1, 3])

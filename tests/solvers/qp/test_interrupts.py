@@ -26,7 +26,7 @@ INSIDE_OSQP = """
 import os, signal, subprocess
 import numpy as np, osqp
 from scipy import sparse
-from lipopt.solvers.qp.interrupts import solve_politely
+from lipopt.solvers.qp.interrupts import run_osqp
 
 signal.signal(signal.SIGINT, lambda *_: print("heard True"))
 solver, random = osqp.OSQP(), np.random.default_rng(0)
@@ -34,7 +34,7 @@ rows = sparse.csc_matrix(random.standard_normal((200, 100)))
 endless = {"max_iter": 10**9, "check_termination": 0, "verbose": False}
 solver.setup(sparse.eye(100, format="csc"), np.ones(100), rows, -np.ones(200), np.ones(200), **endless)
 with subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]):
-    solve_politely(solver)
+    run_osqp(solver)
 """
 
 

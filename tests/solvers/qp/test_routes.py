@@ -1,8 +1,5 @@
 """Each route through the QP solvers, judged by HiGHS or a closed form."""
 
-import subprocess
-import sys
-
 import numpy as np
 import osqp
 import pytest
@@ -11,8 +8,9 @@ from scipy.optimize import linprog
 import lipopt as lo
 from lipopt import problems
 from lipopt.local import structure
-from lipopt.solvers.qp import interior, routing
+from lipopt.solvers.qp import libraries, newton, solvers
 from lipopt.solvers.qp.systems import NewtonSystems
+from tests.solvers.outcomes import outcome_of
 
 
 def l1_fit(rows, columns):
@@ -44,13 +42,66 @@ def test_a_wrong_answer_from_osqp_is_caught(monkeypatch, method, size, fallback)
     assert fallback in result.qp_counts and "osqp" not in result.qp_counts
 
 
-def test_a_wrong_answer_from_piqp_is_caught(monkeypatch):
-    solve = interior._by_piqp
-    monkeypatch.setattr(interior, "_by_piqp", lambda problem: [part + 0.3 for part in solve(problem)])
+def test_a_wrong_answer_from_piqp_is_caught_and_counted(monkeypatch):
+    solve = libraries.by_piqp
+
+    def wrong(*arguments):
+        found = solve(*arguments)
+        return found._replace(x=found.x + 0.3, converged=False)
+
+    monkeypatch.setattr(libraries, "by_piqp", wrong)
+    problem, optimum = l1_fit(30, 4)
+    outcome = outcome_of(problem)
+    assert outcome.result.success and outcome.result.fun == pytest.approx(optimum, rel=1e-9)
+    assert "piqp" not in outcome.result.qp_counts and outcome.failures == {"piqp": 1}
+
+
+def test_a_library_that_wrongly_claims_convergence_earns_no_success(monkeypatch):
+    solve = libraries.by_piqp
+    monkeypatch.setattr(libraries, "by_piqp", lambda *a: (found := solve(*a))._replace(x=found.x / 2))
     problem, optimum = l1_fit(30, 4)
     result = problem.solve()
-    assert result.success and result.fun == pytest.approx(optimum, rel=1e-9)
-    assert "piqp" not in result.qp_counts
+    assert not result.success or result.fun == pytest.approx(optimum, rel=1e-8)
+    assert result.nit > 1
+
+
+def test_a_newton_method_that_gets_nowhere_hands_over_within_its_budget(monkeypatch):
+    spent, solve = [], newton.solve_by_newton
+
+    def recorded(qp, start, check_time, longest, budget):
+        answer, work = solve(qp, start, check_time, longest, budget)
+        spent.append(work / budget)
+        return answer, work
+
+    monkeypatch.setattr(newton, "GROWTH", 0.0)
+    monkeypatch.setattr(newton, "PATIENCE", np.inf)
+    monkeypatch.setattr(newton, "solve_by_newton", recorded)
+    problem, optimum = l1_fit(1000, 50)
+    outcome = outcome_of(problem)
+    assert outcome.result.fun == pytest.approx(optimum, rel=1e-9) and outcome.result.qp_counts == {"piqp": 1}
+    assert len(spent) == 1 and 1 <= spent[0] < 1.2 and not outcome.failures
+
+
+def test_piqp_takes_nothing_that_it_could_not_soon_finish(monkeypatch):
+    monkeypatch.setattr(solvers, "LONGEST", 0.0)
+    problem, optimum = l1_fit(30, 4)
+    result = problem.solve()
+    assert result.qp_counts == {"clarabel": 1} and result.fun == pytest.approx(optimum, rel=1e-9)
+
+
+def test_an_ill_posed_fit_goes_to_the_libraries_in_its_low_rank():
+    t = np.linspace(0, 1, 400)
+    kernel = np.exp(-(np.subtract.outer(t, t) ** 2))
+    x, b = lo.Variable(400, bounds=(0, 1)), kernel @ np.sin(9 * t) + 0.1 * np.cos(20 * t)
+    result = lo.Problem(lo.Minimize(lo.norm_inf(kernel @ x - b) + lo.sum(x) / 10)).solve()
+    rows = np.block([[kernel, -np.ones((400, 1))], [-kernel, -np.ones((400, 1))]])
+    best = linprog([0.1] * 400 + [1], rows, np.append(b, -b), bounds=[(0, 1)] * 400 + [(0, None)]).fun
+    assert result.optimality == "global" and result.fun == pytest.approx(best, rel=1e-7)
+    assert result.qp_counts == {"piqp": 1}
+
+
+def test_the_first_releases_name_for_a_solver_still_reads():
+    assert l1_fit(30, 4)[0].solve().qp_counts["dense"] == 0
 
 
 def test_a_tall_dense_fit_is_solved_once_by_the_newton_method():
@@ -67,37 +118,6 @@ def test_a_model_too_large_to_linearise_is_sampled_or_refused(monkeypatch):
     assert result.success and result.fun == pytest.approx(optimum) and result.nit > 10
     with pytest.raises(lo.ModelError, match="too large"):
         lo.Problem(problem.objective, [lo.norm1(problem.variables()[0]) <= 1]).solve()
-
-
-def test_a_long_solve_gives_the_same_answer_from_its_own_process(monkeypatch):
-    started, popen = [], subprocess.Popen
-    monkeypatch.setattr(routing, "UNSTOPPABLE", 0.0)
-    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
-    problem, optimum = l1_fit(30, 4)
-    result = problem.solve()
-    assert result.success and result.fun == pytest.approx(optimum, rel=1e-9)
-    assert result.qp_counts == {"piqp": 1} and [each.returncode for each in started] == [0]
-
-
-def test_that_process_is_ended_when_the_solve_is_stopped(monkeypatch):
-    started, popen = [], subprocess.Popen
-
-    def sleeper(command, **options):
-        started.append(popen([sys.executable, "-c", "import time; time.sleep(600)"], **options))
-        return started[-1]
-
-    monkeypatch.setattr(routing, "UNSTOPPABLE", 0.0)
-    monkeypatch.setattr(subprocess, "Popen", sleeper)
-    assert l1_fit(30, 4)[0].solve(time_limit=1).status == "time_limit"
-    assert started and all(each.returncode for each in started)
-
-
-def test_the_solve_runs_here_if_no_process_can_start(monkeypatch):
-    monkeypatch.setattr(routing, "UNSTOPPABLE", 0.0)
-    monkeypatch.setattr(sys, "executable", "no-such-python")
-    problem, optimum = l1_fit(30, 4)
-    result = problem.solve()
-    assert result.qp_counts == {"piqp": 1} and result.fun == pytest.approx(optimum, rel=1e-9)
 
 
 def test_a_solve_after_a_small_change_starts_from_the_last_multipliers(monkeypatch):

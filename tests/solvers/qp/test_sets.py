@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from lipopt.solvers.qp.sets import Balls, Box, Simplices
+from lipopt.solvers.qp.balls import Balls
+from lipopt.solvers.qp.sets import Box, Simplices
 from lipopt.solvers.qp.spectral import Ordered
 
 

@@ -1,7 +1,6 @@
-"""Estimates of what a factorisation would cost, made before it is begun, since none can be stopped.
+"""The work of a computation, counted before it is begun. No choice reads the clock, so a solve repeats.
 
-They are in seconds on one ordinary core. They never read the clock, so a solve takes the same route each
-time.
+The unit is one multiplication in a sparse factorisation, of which an ordinary core does 2e9 a second.
 """
 
 import numpy as np
@@ -10,10 +9,9 @@ from scipy.sparse import csgraph
 
 from lipopt._matrices import Array, Matrix, is_dense, nonzeros_by_row
 
-# Operations a second: in BLAS, in a sparse factorisation, and in a product with a vector.
-DENSE_RATE, SPARSE_RATE, PRODUCT_RATE = 3e10, 2e9, 1.5e9
-CALL = 4e-6  # what any call to NumPy or SciPy takes
-LONGEST = 1.5  # no single factorisation may take longer
+CALL = 1e4  # the work of any call to NumPy or SciPy
+BLAS = 15.0  # a product or factorisation of dense matrices does this many multiplications for each unit
+LONGEST = 3e9  # the most work that is begun if it cannot be stopped
 SEED = 13
 # An estimate must itself be cheap: it has this many rounds, and reads its matrix at most this many times.
 ELIMINATIONS, WORK = 20, 20
@@ -22,16 +20,20 @@ ELIMINATIONS, WORK = 20, 20
 FULL, HOPELESS = 0.02, 1e3
 
 
-def gram_seconds(rows: Matrix) -> float:
+def gram_work(rows: Matrix) -> float:
     if is_dense(rows):
-        return rows.size * rows.shape[1] / DENSE_RATE
-    return 40 * CALL + 10 * float(np.square(nonzeros_by_row(rows), dtype=float).sum()) / SPARSE_RATE
+        return rows.size * rows.shape[1] / BLAS
+    return 40 * CALL + 10 * float(np.square(nonzeros_by_row(rows), dtype=float).sum())
+
+
+def cholesky_work(side: int) -> float:
+    return side**3 / 3 / BLAS
 
 
 def _envelope(graph: Matrix) -> float:
-    """The operations of a factorisation within the envelope of the Cuthill-McKee order, with hubs last."""
+    """The work of a factorisation within the envelope of the Cuthill-McKee order, with hubs last."""
     degrees = np.diff(graph.indptr)
-    hubs = degrees > max(16, 10 * degrees.mean())
+    hubs = degrees > max(16, 2 * degrees.mean())
     if hubs.any():
         graph = graph[~hubs][:, ~hubs]
     count, last = graph.shape[0], float(hubs.sum())
@@ -41,8 +43,8 @@ def _envelope(graph: Matrix) -> float:
     return float(np.square(widths + last).sum() + last**3 / 3)
 
 
-def factor_operations(rows: Array, columns: Array, size: int, enough: float) -> float:
-    """About the operations that factor a symmetric matrix with these entries, in a good order.
+def factor_work(rows: Array, columns: Array, size: int, enough: float) -> float:
+    """About the work of factoring a symmetric matrix with these entries, in a good order.
 
     The envelope gives a quick bound. While that is above `enough`, nodes of low degree that do not touch are
     eliminated together, as the minimum degree ordering would, and what is left is bounded again.
