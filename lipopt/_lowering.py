@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lipopt._errors import ModelError
-from lipopt._matrices import Array, empty
+from lipopt._matrices import Array, Matrix, empty, finite, row_norms
 from lipopt.expr import build
 from lipopt.expr.atoms import elementwise
 from lipopt.expr.comparisons import Constraint
@@ -22,6 +22,16 @@ from lipopt.solvers.run import too_large
 from lipopt.solvers.task import Task
 
 NAMED = 5  # the flat variables that a message names
+ORDINARY = 1e3  # a point is of ordinary size up to this many times the model's largest constant
+
+
+def _largest_constant(program: Program, matrix: Matrix, limit: Array) -> float:
+    """Among the bounds, the parameters, and each row's constant over its coefficients. It is at least 1."""
+    parts = [program.lower, program.upper, program.inputs]
+    for rows, constants in ((program.wiring.matrix, program.wiring.offset), (matrix, limit)):
+        sizes = row_norms(rows)
+        parts.append(constants[sizes > 0] / sizes[sizes > 0])
+    return float(np.abs(finite(np.concatenate(parts))).max(initial=1.0))
 
 
 def _joined(constraints: Sequence[Constraint]) -> Expression:
@@ -93,7 +103,8 @@ class Lowered:
                 )
         sizes = [c._excess._size for c in self.linear]
         is_equal = np.repeat(np.array([_is_equality(c) for c in self.linear], dtype=bool), sizes)
-        return Polyhedron(program.lower, program.upper, matrix, limit, is_equal)
+        ordinary = ORDINARY * _largest_constant(program, matrix, limit)
+        return Polyhedron(program.lower, program.upper, matrix, limit, is_equal, ordinary=ordinary)
 
     def store_point(self, x: Array) -> None:
         start = 0

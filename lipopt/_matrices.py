@@ -89,7 +89,20 @@ def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 def compressed(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
     """These entries as the QP solvers take them: the old CSC class, with sorted 32-bit indices."""
-    return sparse.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    if values.size > TINY:
+        return sparse.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    # SciPy's checks would take longer than a small QP does.
+    places, entry = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
+    matrix = copy.copy(_empty_columns(*shape))
+    matrix.data = sums(entry, values, places.size)
+    matrix.indices = (places % max(shape[0], 1)).astype(np.int32)
+    matrix.indptr = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0]).astype(np.int32)
+    return matrix
+
+
+@lru_cache(maxsize=32)
+def _empty_columns(rows: int, columns: int) -> Matrix:
+    return sparse.csc_matrix((rows, columns))
 
 
 def upper_triangle(matrix: Matrix, size: int) -> Matrix:

@@ -12,8 +12,11 @@ class Least(NamedTuple):
 
     value: float  # of the first output
     results: Array  # of each entry of the tape
+    rows: Array  # and of each row of the wiring
 
 
 def least_of(program: Program) -> Least:
     ranges = Ranges(program, program.lower, program.upper)
-    return Least(float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy())
+    return Least(
+        float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy(), ranges.rows[0].copy()
+    )

@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 
 from lipopt._matrices import Array, Matrix, combine, entries, is_dense, stack_rows, triplets, with_entries
 from lipopt.expr.compiler.flatten import ranges
+from lipopt.local.lagrangian import SHARED
 from lipopt.local.model import CANCELLED, LocalModel
 from lipopt.local.rounds import Round
 from lipopt.local.structure import NONE
@@ -111,7 +112,21 @@ def _plain_rows(owner: Array, index: Array, slope: Array, gap: Array, piece: Arr
     return Rows(owner, index, slope, gap, piece, none, none, np.zeros(owner.size))
 
 
-def majorant(model: LocalModel, seed: Array) -> Majorant:
+def _rising(model: LocalModel, least: Array, last: Array | None) -> Array:
+    """The switching values of the round kinks that f rises with, and that may so be overestimated.
+
+    A norm rises with an argument that cannot be negative. For the others we go by the `last` multipliers.
+    """
+    found = [NONE, *(each.switch.ravel() for each in model.rounds if each.kind == "entries")]
+    for each in (each for each in model.rounds if each.kind == "length"):
+        signs = each.center if last is None or last.size != model.speeds.size else last[each.switch]
+        is_positive = least[model.program.steps[each.step].arguments].reshape(-1, len(signs)).T >= 0
+        found.append(each.switch[is_positive | (signs > SHARED * np.abs(signs).max(axis=1, keepdims=True))])
+    return np.concatenate(found)
+
+
+def majorant(model: LocalModel, seed: Array, last: Array | None = None) -> Majorant:
+    """`last` has the last multiplier of each switching value."""
     gradient, cost = model.first_order(seed)
     found, (index, slope) = model.pieces, model.leads
     if model.nested is None:
@@ -121,9 +136,7 @@ def majorant(model: LocalModel, seed: Array) -> Majorant:
         return Majorant(gradient, np.maximum(cost, 0.0), rows, NO_USES, NO_USES, rounds, {}, is_tight)
     count, pieces, floor = model.count, found.owner.size, model.floor
     is_convex = _rises(cost) and _rises(floor)
-    monotone = np.concatenate(
-        [NONE, *(r.switch.ravel() for r in model.rounds if r.kind in ("length", "entries"))]
-    )
+    monotone = _rising(model, model.least.rows, last)
     blocks = [
         combine(model.nested, found.switch[:, None], found.slope[:, None]),
         floor,
@@ -132,6 +145,11 @@ def majorant(model: LocalModel, seed: Array) -> Majorant:
     uses = _bounded(stack_rows(blocks), floor)
     cost = np.append(cost, np.zeros(count)) if is_convex else _bounded_cost(cost, floor)
     inside, is_tight = NO_USES, is_convex and _rises(blocks[0])
+    held = np.setdiff1d(
+        np.concatenate([NONE, *(each.switch.ravel() for each in model.rounds if each.kind == "length")]),
+        monotone,
+    )
+    is_tight = is_tight and not (held.size and entries(model.nested[held]).any())
     if monotone.size:
         is_tight = is_tight and _rises(model.nested[monotone])
         inside = _bounded(model.nested[monotone], floor)

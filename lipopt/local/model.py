@@ -50,8 +50,9 @@ from lipopt.local.structure import NONE, has_kinks, penalty_results, structure_o
 
 # A cost that is below this share of the terms that formed it is rounding.
 CANCELLED = 1e-12
-# The cone of a p-norm costs far more than that of a 2-norm, so its apex must be nearer by this factor.
-NEARER = 1e-2
+# A step seldom heads straight for a norm's apex, and a cone costs more than a Hessian. So the apex counts
+# only within this share of the model's reach.
+NEARER = 0.03
 
 
 class Cut(NamedTuple):
@@ -79,7 +80,7 @@ class LocalModel:
     ) -> None:
         self.reach, is_exact = reach, reach == np.inf
         self.program, self.structure, self.basis = jacobians.program, jacobians.structure, jacobians.basis
-        self.sweep = sweep
+        self.sweep, self.least = sweep, least
         self.arguments, self.links = jacobians.at(sweep)
         self.blocks: list[Block] = []
         self.rounds: list[Round] = []
@@ -158,7 +159,7 @@ class LocalModel:
             return np.zeros(step.shape[1], dtype=bool)
         speed = norms(row_norms(jacobian).reshape(step.shape).T, step.op.p)
         u = self.sweep.tape[step.results]
-        return (u > reach * speed * (1.0 if step.op.p == 2 else NEARER)) & (u > 0)
+        return (u > reach * speed * NEARER) & (u > 0)
 
     def _switch_rows(self, block: Block) -> Matrix:
         rows, threshold = block.switched(self.arguments[block.step]), block.kinks.threshold

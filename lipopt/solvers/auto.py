@@ -33,8 +33,8 @@ from lipopt.solvers.verdict.audit import audited
 STAGE = 150
 # Checks in a row whose better point led to nothing, before the run ends.
 FUTILE = 3
-# A nonconvex model is descended a second time if its Jacobians have no more entries than this.
-CHEAP = 30_000
+# A nonconvex model is descended a second time if the first took at most this work, about 0.25 s.
+CHEAP = 5e8
 # On the short path, no variable moves by more than this share of a natural step at a time.
 CAUTION = 0.25
 
@@ -44,7 +44,12 @@ def minimise(run: Run, start: Point) -> Verdict:
     scales = _measured(run, start)
     verdict = _settled(run, first_state(evaluator, scales, duals=evaluator.task.duals_before), start)
     has_ended = verdict.status in (Status.STATIONARY, Status.STALLED) and verdict.point.feasible
-    if evaluator.task.is_convex or not has_ended or is_least(run, verdict):
+    if (
+        evaluator.task.is_convex
+        or not has_ended
+        or is_least(run, verdict)
+        or not structure_of(evaluator.program).fits
+    ):
         return verdict
     with run.monitor.probing(), evaluator.searching():
         _by_another_path(run, scales, start, verdict)
@@ -149,8 +154,6 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     evaluator = run.evaluator
     structure = structure_of(run.evaluator.program)
     margin = margin_of(run, verdict)
-    if structure.entries > CHEAP or not structure.fits:
-        return
     if start.feasible and not is_better(run, verdict.point, start, margin):
         return
     state, distances = first_state(evaluator, scales), scales.distances(start.x)
@@ -161,7 +164,7 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
     )
     if lost or (verdict.status == Status.STALLED and not structure.sampled):
         paths.append((replace(state, caution=CAUTION), start))
-    if structure.kinked and not structure.sampled:
+    if structure.kinked and not structure.sampled and evaluator.work <= CHEAP:
         evaluator.set_penalty(penalty.first_weight(scales))
         if evaluator.task.constrained:
             paths.append((state, escape.other_side(evaluator, start, distances)))

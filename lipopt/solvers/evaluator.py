@@ -16,7 +16,7 @@ from lipopt.expr.ops.products import LeftProduct
 from lipopt.expr.ops.user_vector import SLOPES_WANTED
 from lipopt.local.sizes import output_sizes
 from lipopt.solvers.options import Options
-from lipopt.solvers.polyhedron import LEAST_SIZE, allowance
+from lipopt.solvers.polyhedron import LEAST_SIZE
 from lipopt.solvers.projection import project
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.qp.work import CALL
@@ -191,7 +191,12 @@ class Evaluator:
             self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
         )
         return bool(
-            (violations <= np.maximum(allowance(sizes, FEASIBILITY), self.task.noise * sizes)[1:]).all()
+            (
+                violations
+                <= np.maximum(self.task.polyhedron.allowance(x, sizes, FEASIBILITY), self.task.noise * sizes)[
+                    1:
+                ]
+            ).all()
         )
 
     def violation(self, point: Point) -> float:
@@ -215,7 +220,7 @@ class Evaluator:
         self.best = point
         if not point.feasible:
             return
-        if self.home is None and np.abs(point.x).max(initial=0.0) <= self._far_point / math.sqrt(FAR_POINT):
+        if self.home is None and np.abs(point.x).max(initial=0.0) <= self.task.polyhedron.ordinary:
             self.home = point
         if self.is_far(point) and not self._has_an_end(point):
             raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)

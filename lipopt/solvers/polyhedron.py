@@ -26,14 +26,6 @@ DATA_ROUNDING = 1e-7
 LEAST_SIZE = 1e-3
 
 
-def allowance(sizes: Array, share: float) -> Array:
-    """How far a constraint may be broken, given the sizes of its terms.
-
-    Large terms may be only a large offset, as in Unix times. So they excuse their rounding, and no more.
-    """
-    return np.maximum(np.minimum(share * sizes, LARGEST_VIOLATION), ROUNDING * sizes)
-
-
 class StepLimits(NamedTuple):
     """What a step d, in units, must meet: lower <= d <= upper, and rows @ d <= slack.
 
@@ -58,7 +50,7 @@ class Polyhedron:
     """lower <= x <= upper, and matrix @ x <= limit, with equality in the rows marked `is_equal`.
 
     A row with one entry is kept as a bound, and so holds exactly. `leeway` widens the limits of rows that
-    agree only to their data's rounding.
+    agree only to their data's rounding. `ordinary` is the size of x that the model's constants explain.
     """
 
     def __init__(
@@ -69,7 +61,9 @@ class Polyhedron:
         limit: Array,
         is_equal: Array,
         leeway: Array | float = 0.0,
+        ordinary: float = np.inf,
     ) -> None:
+        self.ordinary = ordinary
         self.matrix = matrix
         self.stated = limit
         self.limit = limit + leeway
@@ -105,7 +99,7 @@ class Polyhedron:
         """The same, with each limit moved just far enough to hold at `x`."""
         excess = self.matrix @ x - self.stated
         leeway = np.where(self.is_equal, excess, np.maximum(excess, 0.0))
-        return Polyhedron(*self.hard, self.matrix, self.stated, self.is_equal, leeway)
+        return Polyhedron(*self.hard, self.matrix, self.stated, self.is_equal, leeway, self.ordinary)
 
     def natural_step(self) -> Array:
         """A size for each variable, from the rows alone, with the median 1."""
@@ -125,10 +119,20 @@ class Polyhedron:
         """Of the terms in each row. `step` is a natural step for each variable."""
         return self._sizes @ (np.abs(x) + LEAST_SIZE * step) + np.abs(self.limit)
 
+    def allowance(self, x: Array, sizes: Array, share: float) -> Array:
+        """How far a constraint may be broken at `x`, given the `sizes` of its terms.
+
+        Large terms may be only an offset, as in Unix times. So they excuse their rounding, and no more. A run
+        that has left all the model's constants behind is on its way to infinity, and needs no such care.
+        """
+        if np.abs(x).max(initial=0.0) > self.ordinary:
+            return share * sizes
+        return np.maximum(np.minimum(share * sizes, LARGEST_VIOLATION), ROUNDING * sizes)
+
     def holds(self, x: Array, step: Array, share: float = TOLERANCE) -> bool:
         if not self.limit.size:
             return True
-        return bool((self.violations(x, self.limit) <= allowance(self.sizes(x, step), share)).all())
+        return bool((self.violations(x, self.limit) <= self.allowance(x, self.sizes(x, step), share)).all())
 
     def slacks(self, x: Array, step: Array) -> tuple[Array, Array, bool]:
         """Those of the rows that are no bounds, what a step may miss each by, and whether `x` holds.
@@ -140,7 +144,7 @@ class Polyhedron:
         slack, holds = (self.limit - self.matrix @ x)[self.general], self.holds(x, step)
         if holds:
             slack = np.where(self.is_equal[self.general], 0.0, np.maximum(slack, 0.0))
-        return slack, allowance(self.sizes(x, step), TOLERANCE)[self.general] / 10, holds
+        return slack, self.allowance(x, self.sizes(x, step), TOLERANCE)[self.general] / 10, holds
 
     def multipliers(self, rows: Array, bounds: Array) -> Array:
         """Those of all the rows. The first row that gives a bound takes its multiplier."""

@@ -172,12 +172,12 @@ def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
 
 
 def _from_the_origin(shared: Run, x0: Array, verdict: Verdict) -> Verdict:
-    """A run that stayed as far out as its start may have lost its value, or a constraint, in rounding."""
+    """A run that stayed beyond the model's constants, where it started, may have lost much in rounding."""
     evaluator, point = shared.evaluator, verdict.point
     size, margin = np.abs(point.x).max(), margin_of(shared, verdict)
     is_broken = violation(evaluator, point) > LARGEST_VIOLATION
     is_lost = is_broken or margin > SHRUNK * shared.options.tol * abs(point.fun)
-    if not (is_lost and SHRUNK**2 < size < SHRUNK * np.abs(x0).max()):
+    if not (is_lost and evaluator.task.polyhedron.ordinary < size < SHRUNK * np.abs(x0).max()):
         return verdict
     x, best, evaluator.best, shared.passed = 0 * x0, evaluator.best, None, None
     found = _feasible_start(evaluator, x)
@@ -202,11 +202,14 @@ def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict
     constraints that are not convex may hold elsewhere, wherever the start came from.
     """
     evaluator = shared.evaluator
+
+    def is_settled() -> bool:
+        if verdict.status == Status.STATIONARY:
+            return not _is_on_a_plateau(verdict)
+        return verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
+
     is_local = verdict.status == Status.INFEASIBLE and not structure_of(evaluator.program).sampled
-    for x0 in islice(others(is_local), OTHER_STARTS):
-        is_proved = verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
-        if (verdict.status == Status.STATIONARY and not _is_on_a_plateau(verdict)) or is_proved:
-            break
+    for x0 in () if is_settled() else islice(others(is_local), OTHER_STARTS):
         x = evaluator.project(x0)
         if x is None or (point := evaluator.evaluate(x)).merit == np.inf:
             continue
@@ -217,6 +220,8 @@ def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict
         elif is_better(shared, found.point, verdict.point, margin_of(shared, verdict)):
             verdict = found
         shared.passed = verdict if verdict.status == Status.STATIONARY else None
+        if is_settled():
+            break
     return verdict
 
 

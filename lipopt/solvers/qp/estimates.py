@@ -108,6 +108,11 @@ class Estimates:
         return steps * (newton.step_work(qp) + min(direct, products))
 
     @property
+    def suits_newton(self) -> bool:
+        """Rough QPs start from each other's multipliers, so they are worth longer odds."""
+        return self.newton < self.library * (2 if self.qp.accuracy.is_rough else 1)
+
+    @property
     def suits_osqp(self) -> bool:
         """It is quick to a rough answer, given a hundred iterations. Linear constraints need an exact one."""
         qp = self.qp

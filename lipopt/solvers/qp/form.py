@@ -83,12 +83,15 @@ class Accuracy(NamedTuple):
     def is_rough(self) -> bool:
         return self.forcing >= NEAR
 
+    def small(self, merit: float) -> float:
+        return max(self.relative * merit + self.noise, self.zero * (merit <= self.zero))
+
     def errors(
         self, w: Array, residual: Array, gap: float, decrease: float, merit: float
     ) -> tuple[float, float]:
         """Those of an answer for the stopping test, and as a rough step. Either is small enough at 1."""
         sizes = np.abs(residual)
-        small = max(self.relative * merit + self.noise, self.zero * (merit <= self.zero))
+        small = self.small(merit)
         hidden = gap + np.maximum(sizes - self.excused, 0.0) @ self.distances
         exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
         if not decrease > 0:
@@ -109,8 +112,9 @@ class Answer(NamedTuple):
     gap: float
     decrease: float  # what the model gains, without the quadratic term
     error: float  # at most 1 if the answer is accurate enough
-    is_accepted: bool  # if it is that, or nearly, or if a library has met its own tolerances
+    is_accepted: bool  # if it is that, or nearly, or a step on which a library has converged
     is_close: bool  # whether it is worth polishing
+    is_converged: bool = False
 
 
 @dataclass
@@ -177,7 +181,7 @@ class QP:
     def tolerances(self) -> tuple[float, float]:
         """Those of an interior-point method's residuals and of its gap. A rough step needs fewer digits."""
         wanted = self.accuracy
-        rough = (wanted.forcing / 100) ** 2
+        rough = (wanted.forcing / 100) ** 2 * min(abs(wanted.merit) / 10, 1.0)
         gap = max(TOLERANCE, wanted.relative * abs(wanted.merit) / 100, rough)
         return max(TOLERANCE, 0.0 if self.tolerance.size else rough / 10), gap
 
@@ -203,10 +207,13 @@ class QP:
         merit = abs(self.accuracy.merit - decrease + w @ bent / 2)
         exact, rough = self.accuracy.errors(w, residual, gap, decrease, merit)
         broken = self._infeasibility(z, violation, size)
-        is_accepted = converged or ((exact <= 2 or rough <= 1) and broken <= 2)
+        is_a_step = converged and (decrease > self.accuracy.small(merit) or not self.holds_at_zero)
+        is_accepted = is_a_step or ((exact <= 2 or rough <= 1) and broken <= 2)
         is_close = max(gap / max(abs(self.accuracy.merit), 1.0), largest, violation) < NEAR / 10
         error = min(max(min(exact, rough), broken), HOPELESS)
-        return Answer(w, y, bounds, residual, gap, decrease, error, bool(is_accepted), bool(is_close))
+        return Answer(
+            w, y, bounds, residual, gap, decrease, error, bool(is_accepted), bool(is_close), converged
+        )
 
     def _infeasibility(self, z: Array, violation: float, size: float) -> float:
         """As a multiple of what is allowed."""

@@ -46,18 +46,20 @@ class Router:
         job = Job(qp, start, Estimates(qp, self._patterns), self._workspace, self._seconds_left, longest)
         winner = None
         for solver, budget in self._plan(job):
-            if not solver.accepts(job):
+            # Once a library has converged, another would do no better.
+            if (job.best.is_converged and solver is not solvers.POLISH) or not solver.accepts(job):
                 continue
             answer = solver.solve(job, budget) or start._replace(error=np.inf)
             self._seconds_left()
             if job.is_infeasible:
                 return start._replace(error=np.inf)
             is_final = answer.is_accepted or longest < np.abs(answer.w).max() < np.inf
-            if is_final or answer.error < (job.best.error if winner else np.inf):
-                job.best, winner = answer, solver.name
+            if is_final or answer.is_converged or answer.error < (job.best.error if winner else np.inf):
+                job.best = answer
+                winner = winner if winner and solver is solvers.POLISH else solver.name
             if budget < np.inf:
                 self._remember(solver.name, is_final)
-            elif not (is_final or answer.is_close):
+            elif not (is_final or answer.is_close or answer.is_converged):
                 self.failures[solver.name] += 1
             if is_final:
                 break
@@ -74,19 +76,20 @@ class Router:
             plan.append((gamble, work.library))
         plan += [(solver, np.inf) for solver in (solvers.PIQP, solvers.CLARABEL) if solver not in preferred]
         # What an interior-point method leaves unfinished is most often close.
-        plan += [(solvers.POLISH, work.library), (solvers.REFINED, np.inf)]
+        plan += [(solvers.POLISH, work.library + work.newton / 10), (solvers.REFINED, np.inf)]
         return [*plan, (solvers.NEWTON, 2 * work.library + work.newton / 2)]
 
     def _gamble(self, job: Job) -> Solver | None:
-        """The solver that is likely to beat the libraries, unless it has lost of late."""
-        if job.work.newton < job.work.library or solvers.POLISH.accepts(job):
-            solver = solvers.NEWTON
-        elif job.work.suits_osqp:
-            solver = solvers.OSQP
-        else:
-            return None
-        self._rests[solver.name] -= 1
-        return solver if self._rests[solver.name] < 0 or job.work.library == np.inf else None
+        """The first solver that is likely to beat the libraries, and has not lost of late."""
+        chances = (
+            (solvers.NEWTON, job.work.suits_newton or solvers.POLISH.accepts(job)),
+            (solvers.OSQP, job.work.suits_osqp),
+        )
+        for solver, is_likely in chances:
+            self._rests[solver.name] -= is_likely
+            if is_likely and (self._rests[solver.name] < 0 or job.work.library == np.inf):
+                return solver
+        return None
 
     def _remember(self, name: str, has_won: bool) -> None:
         self._losses[name] = 0 if has_won else self._losses[name] + 1

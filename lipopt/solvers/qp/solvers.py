@@ -15,7 +15,7 @@ from lipopt.solvers.qp.estimates import Estimates
 from lipopt.solvers.qp.factor import ldl, shifted_cholesky
 from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.osqp_workspace import Workspace
-from lipopt.solvers.qp.work import LONGEST
+from lipopt.solvers.qp.work import CALL, LONGEST
 
 
 @dataclass
@@ -93,7 +93,7 @@ def _can_project(job: Job) -> bool:
 
 def _can_polish(job: Job) -> bool:
     """From a close answer the Newton method needs about a tenth of its steps."""
-    return job.best.is_close and _can_project(job) and job.work.newton / 10 < job.work.library
+    return job.best.is_close and _can_project(job) and job.work.newton / 10 < job.work.library + 1000 * CALL
 
 
 def _by_newton(job: Job, budget: float) -> Answer:

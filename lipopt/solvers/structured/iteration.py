@@ -232,7 +232,7 @@ def _local_problem(evaluator: Evaluator, state: State, point: Point) -> tuple[Fr
         if task.is_convex
         else max(near * state.was_cut, np.sqrt(EPS) * float((distances / state.scales.units).max()))
     )
-    return frame, subproblem(model, evaluator.seed, limits, is_hard, heed)
+    return frame, subproblem(model, evaluator.seed, limits, is_hard, heed, state.duals)
 
 
 def solve(evaluator: Evaluator, state: State, point: Point, tol: float) -> Solved | None:
@@ -381,11 +381,14 @@ def next_state(
     elif evaluator.task.is_own_qp:
         radius = max(radius, state.radius / JUMP)
     progress = np.sqrt(gain / (abs(origin.merit) + gain)) if gain > 0 else 0.0
+    # A run that is leaving for infinity shows the model unbounded only if it keeps to the constraints.
+    is_leaving = solved.multipliers.size and np.abs(step.point.x).max() > evaluator.task.polyhedron.ordinary
+    is_exact = evaluator.task.is_own_qp or is_leaving or not progress > FINEST
     return replace(
         state,
         damping=max(damping, EPS**10 * state.scales.slope),
         radius=radius,
-        forcing=FINEST if evaluator.task.is_own_qp or not progress > FINEST else min(progress, ROUGHEST),
+        forcing=FINEST if is_exact else min(progress, ROUGHEST),
         duals=solved.solution.duals,
         opaque=opaque,
         frame=solved.frame,
@@ -397,4 +400,6 @@ def next_state(
         idle=0 if restores or gained or evaluator.penalty > weight else state.idle + 1,
         age=state.age + 1,
         is_whole=is_whole,
+        is_elastic=state.is_elastic
+        or (restores and evaluator.violation(step.point) > evaluator.violation(origin) / 2),
     )

@@ -26,13 +26,13 @@ CROWDED = 20
 
 
 def subproblem(
-    model: LocalModel, seed: Array, limits: StepLimits, hard: bool = False, heed: float = np.inf
+    model: LocalModel, seed: Array, limits: StepLimits, hard: bool, heed: float, last: Duals | None
 ) -> Subproblem:
     """With `hard`, the inequalities that hold are kept as constraints, whatever the penalty's weight.
 
     In a crowded recursion, the inner kinks count only within the distance `heed`.
     """
-    upper = majorant(model, seed)
+    upper = majorant(model, seed, last and last.kinks.switches)
     linear = widened(limits.rows, model.width)
     slack = limits.slack
     if model.links is not None:
