@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from lipopt._lowering import Lowered, at_entry, locate
+from lipopt._lowering import Lowered, at_entry, entry_of, locate
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.display import printing
@@ -95,7 +95,7 @@ def _constraint_lines(lowered: Lowered, task: Task, activity: Activity, x: Array
         for position, number in zip(bounds, np.searchsorted(ends, bounds, side="right")):
             variable = lowered.variables[number]
             side = "lower" if x[position] <= program.lower[position] + room[position] else "upper"
-            place = at_entry(position - ends[number] + variable._size, variable._shape)
+            place = entry_of(variable, position - ends[number] + variable._size)
             yield (
                 f"the {side} bound of {_quoted(variable._name)}{place}: "
                 f"multiplier {activity.bounds[position]:.4g}"
@@ -111,9 +111,10 @@ def _listed(what: str, lines: list[str], count: int) -> list[str]:
     return [f"Active {what}: {count}", *(f"  {line}" for line in lines + rest)]
 
 
-def describe(lowered: Lowered, task: Task, x: Array) -> str:
+def describe(lowered: Lowered, x: Array) -> str:
+    task = lowered.task()
     structure = structure_of(task.program)
-    unseen = ["The kinks inside a p-norm, an unsymmetric spectrum or a user's function cannot be listed."]
+    unseen = ["The kinks inside an unsymmetric spectrum or a user's function cannot be listed."]
     unseen *= bool(structure.sampled)
     if not (structure.kinked or task.constrained):
         return "\n".join(unseen or ["The model has no kinks and no constraints."])

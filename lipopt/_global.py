@@ -27,13 +27,9 @@ from lipopt.solvers.task import Task
 STARTS, DISCRETE_STARTS = 5, 2
 
 
-def integer_mask(lowered: Lowered) -> Array:
-    return np.concatenate([np.zeros(0, dtype=bool), *(variable._integer for variable in lowered.variables)])
-
-
 def default_starts(lowered: Lowered) -> int:
     has_jumps = any(isinstance(step.op, Where) for step in lowered.program.steps)
-    return DISCRETE_STARTS if has_jumps or integer_mask(lowered).any() else STARTS
+    return DISCRETE_STARTS if has_jumps or lowered.integer.any() else STARTS
 
 
 def for_integers(options: Options, named: str | None, lowered: Lowered) -> Options:
@@ -58,14 +54,16 @@ def _names(names: Sequence[str], ends: Array, places: Array) -> str:
 def unknowns_of(lowered: Lowered, parts: Sequence[tuple[str, int]]) -> Unknowns:
     """It holds no node, so it can go to another process with the task."""
     names, ends = [name for name, _ in parts], np.cumsum([size for _, size in parts])
-    return Unknowns(integer_mask(lowered), partial(_names, names, ends))
+    return Unknowns(lowered.integer, partial(_names, names, ends))
 
 
 def in_running_order(lowered: Lowered, task: Task) -> Task:
     """`task`, with a step for each level of a time loop."""
     if not task.program.recursive:
         return task
-    return replace(task, program=Program(lowered.roots, lowered.variables, families=False).bound())
+    return replace(
+        task, program=Program(lowered.roots, lowered.variables, families=False).bound(lowered.values)
+    )
 
 
 def _shown_parts(node: Node) -> Sequence[Any]:
@@ -89,7 +87,7 @@ def refusal(lowered: Lowered, task: Task, error: Unwritable) -> ModelError:
     node = nodes[int(np.searchsorted(np.cumsum([each._size for each in nodes]), error.column, side="right"))]
     shown = printing.to_text(_as_written(node, lowered.roots))
     mend = "Write it with other atoms, or drop the method and search with starts=20, which proves nothing."
-    if integer_mask(lowered).any():
+    if lowered.integer.any():
         mend = "Write it with other atoms, or fix the integers and search with starts=20."
     return ModelError(f'method="global" cannot write `{shown}`: {error.reason}. {mend}')
 

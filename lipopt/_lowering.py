@@ -1,20 +1,21 @@
 """From an objective and constraints to a solver's task, and from its multipliers back."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lipopt._errors import ModelError
 from lipopt._matrices import Array, Matrix, empty, finite, row_norms
-from lipopt.expr import build
+from lipopt.expr import build, graph, packing
 from lipopt.expr.atoms import elementwise
-from lipopt.expr.comparisons import Constraint
+from lipopt.expr.comparisons import Constraint, Semidefinite
 from lipopt.expr.compiler.program import Program
-from lipopt.expr.expression import Expression
+from lipopt.expr.expression import Compound, Expression
 from lipopt.expr.leaves import Parameter, Variable
-from lipopt.expr.node import AFFINE
+from lipopt.expr.node import AFFINE, Node
 from lipopt.expr.ops.linear import SparseMap
 from lipopt.local.structure import affine_jacobian, bulky_outputs
 from lipopt.solvers.polyhedron import Polyhedron
@@ -34,24 +35,64 @@ def _largest_constant(program: Program, matrix: Matrix, limit: Array) -> float:
     return float(np.abs(finite(np.concatenate(parts))).max(initial=1.0))
 
 
-def _joined(constraints: Sequence[Constraint]) -> Expression:
-    parts = tuple(constraint._excess for constraint in constraints)
+def in_pieces(flat: Array, nodes: Sequence[Node]) -> Iterator[tuple[Node, Array]]:
+    """Each node, with its part of a vector that holds them in turn."""
+    end = 0
+    for node in nodes:
+        yield node, flat[end : (end := end + node._size)]
+
+
+def _joined(parts: Sequence[Expression]) -> Expression:
     size = sum(part._size for part in parts)
-    return build.node(SparseMap(np.arange(size)), parts, (size,))
+    return build.node(SparseMap(np.arange(size)), tuple(parts), (size,))
 
 
 def _is_equality(constraint: Constraint) -> bool:
     return constraint._relation == "=="
 
 
+class Model(NamedTuple):
+    """What is compiled. The leaves are real, and in the order of their creation."""
+
+    objective: Expression
+    sign: float
+    constraints: Sequence[Constraint]
+    variables: list[Variable]
+    parameters: Sequence[Parameter] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As one graph, whose shared parts stay shared. So another process compiles the same program."""
+        constraints = list(dict.fromkeys(self.constraints))
+        sides = [{k: v for k, v in vars(each).items() if isinstance(v, Expression)} for each in constraints]
+        packed = packing.pack([self.objective, *(side for each in sides for side in each.values())])
+        outlines = [(type(each), each._relation, list(own)) for each, own in zip(constraints, sides)]
+        return _unpacked_model, (packed, outlines, self.sign, self.variables, self.parameters)
+
+
+def _unpacked_model(packed: packing.Packed, outlines: list[Any], sign: float, *leaves: Any) -> Model:
+    roots = iter(packing.unpack(packed, Compound))
+    objective, constraints = next(roots), []
+    for kind, relation, names in outlines:
+        constraints.append(object.__new__(kind))
+        vars(constraints[-1]).update({name: next(roots) for name in names}, _relation=relation)
+    return Model(objective, sign, constraints, *leaves)
+
+
 class Lowered:
-    """A compiled problem. It is made once, and `task()` reads the parameters' values for each solve."""
+    """A compiled problem. It is made once, and `at` gives a copy with the parameters' values of one solve."""
 
     def __init__(
-        self, objective: Expression, sign: float, constraints: Sequence[Constraint], variables: list[Variable]
+        self,
+        objective: Expression,
+        sign: float,
+        constraints: Sequence[Constraint],
+        variables: list[Variable],
+        parameters: Sequence[Parameter] = (),
     ) -> None:
-        self.sign, self.variables = sign, variables
+        self.sign, self.variables, self.parameters = sign, variables, parameters
+        self.values: dict[int, Array] = {}  # by id. A parameter that is not here has its present value.
         self.last: tuple[Array, Any] | None = None  # the last answer, and its multipliers
+        self.integer = np.concatenate([np.zeros(0, dtype=bool), *(each._integer for each in variables)])
         distinct = [c for c in dict.fromkeys(constraints) if c._excess._size]
         self.linear = [c for c in distinct if c._excess._kind <= AFFINE]
         self._rows = self._linear_program()
@@ -65,32 +106,55 @@ class Lowered:
         self.nonlinear = sorted((c for c in distinct if c not in linear), key=_is_equality)
         self.roots = [objective if sign > 0 else -objective]
         # Each nonlinear constraint is shifted by a zero parameter, whose adjoint is then its multiplier.
+        self.matrix_shifts: dict[Constraint, Parameter] = {
+            c: c._new_shift() for c in distinct if isinstance(c, Semidefinite)
+        }
+        self.excesses: list[Expression] = []  # of the nonlinear inequalities, and of the equations
         shifts = []
         for equality, penalty in ((False, elementwise.pos), (True, elementwise.abs)):
-            if group := [c for c in self.nonlinear if _is_equality(c) == equality]:
-                excess = _joined(group)
+            if group := [self._excess_of(c) for c in self.nonlinear if _is_equality(c) == equality]:
+                self.excesses.append(excess := _joined(group))
                 shifts.append(Parameter(excess._shape, name="shift", value=0.0))
                 self.roots.append(penalty(excess + shifts[-1]))
         self.program = Program(self.roots, variables)
         inputs = self.program.input_nodes
         self._starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
         self._duals = np.concatenate([np.zeros(0, dtype=int), *map(self.places_of, shifts)])
+        read = graph.leaves_of([*inputs, *self.program.parameter_matrices.values()])[1]
+        self.in_program = set(map(id, read))  # the parameters that are not only in linear rows
+
+    def _excess_of(self, constraint: Constraint) -> Expression:
+        if isinstance(constraint, Semidefinite):
+            return constraint._shifted(self.matrix_shifts[constraint])
+        return constraint._excess
 
     def places_of(self, shift: Parameter) -> Array:
         """Where the program's inputs hold a parameter that is added to an expression of the variables."""
         return self._starts[id(shift)] + np.arange(shift._size)
 
     def _linear_program(self) -> Program | None:
-        return Program([_joined(self.linear)], self.variables, families=False) if self.linear else None
+        if not self.linear:
+            return None
+        return Program([_joined([c._excess for c in self.linear])], self.variables, families=False)
+
+    def at(self, values: Sequence[Array]) -> Self:
+        """A copy for these flat values of the parameters, which must not change."""
+        made = copy.copy(self)
+        made.values, made.last = dict(zip(map(id, self.parameters), values)), None
+        return made
+
+    def leaves_at(self, x: Array) -> dict[int, Array]:
+        """The values of the parameters and the variables, as `graph.evaluate` takes them."""
+        return self.values | {id(variable): value for variable, value in in_pieces(x, self.variables)}
 
     def task(self) -> Task:
-        program = self.program.bound()
+        program = self.program.bound(self.values)
         return Task(program, self._polyhedron(program), self._duals, self.sign)
 
     def _polyhedron(self, program: Program) -> Polyhedron:
         matrix, limit = empty(0, program.n), np.zeros(0)
         if self._rows is not None:
-            rows = self._rows.bound()
+            rows = self._rows.bound(self.values)
             with np.errstate(all="ignore"):
                 sweep = rows.forward(np.zeros(program.n))
                 matrix, limit = affine_jacobian(rows, sweep), -sweep.outputs
@@ -107,24 +171,14 @@ class Lowered:
         return Polyhedron(program.lower, program.upper, matrix, limit, is_equal, ordinary=ordinary)
 
     def store_point(self, x: Array) -> None:
-        start = 0
-        for variable in self.variables:
-            variable._value = x[start : (start := start + variable._size)].reshape(variable._shape).copy()
-
-    def store_duals(self, multipliers: tuple[Array, Array] | None) -> None:
-        for side, group in enumerate((self.linear, self.nonlinear)):
-            start = 0
-            for constraint in group:
-                place = slice(start, start := start + constraint._excess._size)
-                constraint.dual_value = multipliers and constraint._shaped(multipliers[side][place])
+        for variable, (_, value) in zip(self.variables, in_pieces(x, self.variables)):
+            variable._value = value.reshape(variable._shape).copy()
 
     def flat_variables(self, positions: Array) -> str:
         ends, names = np.cumsum([variable._size for variable in self.variables]), []
         for position, number in zip(positions[:NAMED], np.searchsorted(ends, positions, side="right")):
             variable = self.variables[number]
-            names.append(
-                f"`{variable._name}`{at_entry(position - ends[number] + variable._size, variable._shape)}"
-            )
+            names.append(f"`{variable._name}`{entry_of(variable, position - ends[number] + variable._size)}")
         rest = f" and {positions.size - NAMED} more" * (positions.size > NAMED)
         return (
             f"The point is on a plateau: the model is flat in {', '.join(names)}{rest}. If that is not "
@@ -143,7 +197,16 @@ def locate(constraints: Sequence[Constraint], position: int) -> tuple[Constraint
         if position < constraint._excess._size:
             break
         position -= constraint._excess._size
-    return constraint, at_entry(position % int(np.prod(constraint.shape)), constraint.shape)
+    shape = constraint._excess._shape if isinstance(constraint, Semidefinite) else constraint.shape
+    return constraint, at_entry(position % int(np.prod(shape)), shape)
+
+
+def entry_of(variable: Variable, position: int) -> str:
+    """Words for an entry of a variable's part of the flat vector."""
+    made = graph.as_created([variable])[0]
+    if made._op is None:
+        return at_entry(position, variable._shape)
+    return at_entry(int(np.argmax(made._op.index == position)), made._shape)
 
 
 def at_entry(position: int, shape: tuple[int, ...]) -> str:

@@ -68,8 +68,7 @@ def listed_starts(starts: Any, variables: Sequence[Variable], x0: Array) -> list
 
 def _values_at(lowered: Lowered, x: Array) -> tuple[list[Expression], dict[int, Array]]:
     order = graph.ordered(lowered.roots)
-    parts = np.split(x, np.cumsum([v._size for v in lowered.variables[:-1]], dtype=int))
-    return order, graph.evaluate(order, dict(zip(map(id, lowered.variables), parts)))
+    return order, graph.evaluate(order, lowered.leaves_at(x))
 
 
 def _sources(order: list[Expression], values: dict[int, Array], roots: list[Expression]) -> list[Expression]:
@@ -117,7 +116,9 @@ def _repairs(lowered: Lowered, x: Array, seconds: float | None) -> Iterator[Arra
             return
         arguments += [argument.flatten() for argument in found]
         shortfall = elementwise.pos(1 - reductions.min(linear.concatenate(arguments)))
-        task = Lowered(shortfall, 1.0, lowered.linear, lowered.variables).task()
+        search = Lowered(shortfall, 1.0, lowered.linear, lowered.variables)
+        search.values = lowered.values
+        task = search.task()
         try:
             x = run(
                 task, x, Options(max_iter=REPAIR_ITERATIONS, time_limit=seconds), time.perf_counter()
@@ -140,6 +141,14 @@ def after_failure(lowered: Lowered, x: Array, is_open: Array, anywhere: bool) ->
     yield from islice(found, len(GUESSES) - 1, None)
 
 
+def _pattern(variable: Variable) -> Array:
+    """A symmetric matrix is guessed as a multiple of the identity, since one of equal entries is singular."""
+    made = graph.as_created([variable])[0]
+    if made._op is None:
+        return np.ones(variable._size)
+    return made._checked(np.eye(made._shape[-1]), "The guess")
+
+
 def guesses(lowered: Lowered, x: Array, is_open: Array) -> Iterator[Array]:
     """`x` with other values in the entries that the user left open."""
     lower, upper = lowered.program.lower, lowered.program.upper
@@ -152,8 +161,9 @@ def guesses(lowered: Lowered, x: Array, is_open: Array) -> Iterator[Array]:
             np.where(np.isfinite(upper), np.minimum(upper - 2, 0.0), 0.0),
         )
         random = np.random.default_rng(SEED)
+        pattern = np.concatenate([_pattern(variable) for variable in lowered.variables])
         for guess in GUESSES:
-            yield np.where(is_open, np.where(boxed, (low + high) / 2, edge + guess), x)
+            yield np.where(is_open, np.where(boxed, (low + high) / 2, edge + guess * pattern), x)
         for number in range(RANDOM_GUESSES):
             draw = random.standard_normal(x.size)
             inside = np.where(

@@ -1,20 +1,19 @@
 """Where a model meets a solver."""
 
-import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal, Never
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipopt import _explain, _global, _start
-from lipopt._errors import ModelTypeError, OptionError
-from lipopt._lowering import Lowered, too_large
+from lipopt import _cases, _global, _report, _start
+from lipopt._errors import ModelTypeError
+from lipopt._lowering import Lowered, Model
 from lipopt._matrices import Array
+from lipopt._solving import Solve
 from lipopt.expr import graph
 from lipopt.expr.atoms.user import function
 from lipopt.expr.comparisons import Comparison, Constraint
@@ -23,17 +22,13 @@ from lipopt.expr.display import latex
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import as_scalar
-from lipopt.local.structure import structure_of
-from lipopt.solvers.multistart import multistart, sample_starts
 from lipopt.solvers.options import Options, parse_options
-from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import Iterate, Result, Status
-from lipopt.solvers.run import NotFinite, run
-from lipopt.solvers.task import Task
 
 __all__ = ["Maximize", "Minimize", "Problem", "minimize"]
 
 _SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
+_DERIVED = ("_leaves", "_model", "_lowered")  # a pickle leaves these out
 
 Method = Literal["auto", "global", "nqsn", "steepest"]
 QPSolver = Literal["osqp", "piqp", "clarabel", "newton"]
@@ -44,15 +39,6 @@ def _keywords(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
     """The options among a call's arguments. Unknown ones are kept, for the error that names the nearest."""
     named = {name: value for name, value in arguments.items() if name not in (*others, "unknown")}
     return named | arguments["unknown"]
-
-
-def _bound_of(result: Result, sign: float, tol: float) -> float:
-    """The result's own bound. One that has none gets what its label implies, in the objective's sense."""
-    if math.isfinite(result.bound) or (result.method == "global" and result.status == Status.INFEASIBLE):
-        return result.bound
-    if result.optimality == "global":
-        return result.fun - sign * tol * max(abs(result.fun), 1.0)
-    return -sign * math.inf
 
 
 class _Objective:
@@ -131,7 +117,7 @@ class Problem:
 
     Args:
         objective: `Minimize(expr)` or `Maximize(expr)`.
-        constraints: Comparisons made with `<=`, `>=` or `==`.
+        constraints: Comparisons made with `<=`, `>=` or `==`, and with `>>` or `<<` between matrices.
 
     Attributes:
         value, status: The objective's value and the status of the last solve, or None before one.
@@ -169,8 +155,15 @@ class Problem:
         )
 
     @cached_property
+    def _model(self) -> Model:
+        implied = [variable >> 0 for variable in self.variables() if variable._is_psd]
+        return Model(
+            self._objective.expr, self._objective._sign, (*self._constraints, *implied), *self._leaves
+        )
+
+    @cached_property
     def _lowered(self) -> Lowered:
-        return Lowered(self._objective.expr, self._objective._sign, self._constraints, self._leaves[0])
+        return Lowered(*self._model)
 
     def variables(self) -> list[Variable]:
         """The variables in the order they were created, which is their order in `Result.x`."""
@@ -247,36 +240,72 @@ class Problem:
             >>> result.status, abs(x.value).round(4)
             ('stationary', array([1., 1.]))
         """
-        options = _keywords(locals(), "self")
-        started, settings = time.perf_counter(), parse_options(options)
-        lowered = self._lowered
-        settings = _global.for_integers(settings, options["method"], lowered)
-        task = lowered.task()
-        if task.constrained and settings.method not in ("auto", "global"):
-            raise OptionError(
-                f'method="{settings.method}" cannot honour constraints or bounds. Use method="auto".'
-            )
-        if task.constrained and not structure_of(task.program).fits:
-            raise too_large()
-        outcome = (self._run_globally if settings.method == "global" else self._run)(task, settings, started)
-        result = outcome.result
-        for each in (result, *result.runs):
-            if isinstance(each, Result):
-                each.bound = _bound_of(each, task.sign, settings.tol)
-        lowered.store_point(result.x)
-        if not outcome.feasible:
-            result.message += " " + self._name_worst(outcome.violations)
-        if outcome.flat.size and result.success:
-            result.message += " " + lowered.flat_variables(outcome.flat)
-        lowered.last = result.x.copy(), outcome.duals
-        for each in (result, *(each for each in result.runs if isinstance(each, Result))):
-            if each.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-                each._activity = partial(_explain.describe, lowered, task, each.x.copy())
-        lowered.store_duals(outcome.multipliers)
+        given = _keywords(locals(), "self")
+        started, options = time.perf_counter(), self._options(given)
+        lowered = self._lowered.at([parameter._flat().copy() for parameter in self._leaves[1]])
+        x0, is_open = _start.initial_point(lowered.variables)
+        last = self._lowered.last
+        duals_before = last[1] if last is not None and np.array_equal(last[0], x0) else None
+        solved = Solve(lowered, x0, is_open, self._names(), started, self._keep, duals_before).run(options)
+        outcome = solved[0]
+        lowered.store_point(outcome.result.x)
+        result = _report.result_of(lowered, solved, self._name_worst)
+        _report.store_duals(lowered, outcome)
+        self._lowered.last = result.x.copy(), outcome.duals
         self.value, self.status = result.fun, result.status
-        if settings.verbose:
+        if options.verbose:
             print(f"{result.status}: {result.message}")
         return result
+
+    def solve_each(
+        self,
+        cases: Iterable[Mapping[Parameter, Any]],
+        *,
+        method: Method | None = None,
+        tol: float | None = None,
+        max_iter: float | None = None,
+        max_eval: float | None = None,
+        time_limit: float | None = None,
+        callback: Callable[[Iterate], object] | None = None,
+        verbose: bool | None = None,
+        keep_iterates: bool | None = None,
+        starts: Starts | None = None,
+        seed: int | np.random.Generator | None = None,
+        executor: Executor | None = None,
+        qp_solver: QPSolver | None = None,
+        memory: int | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        c1: float | None = None,
+        c2: float | None = None,
+        **unknown: Never,
+    ) -> list[Result]:
+        """Solve once for each case. The problem, its variables and its parameters are left as they were.
+
+        The keywords are those of `solve`, and hold for each case by itself. But an `executor` shares out the
+        cases, and `verbose` draws a progress bar. Every case starts from the variables' values, so no answer
+        depends on the other cases or on the executor.
+
+        Args:
+            cases: Dicts from parameters to values. A parameter that a case leaves out has its own value. A
+                list is checked before anything is solved, and a generator is read as the cases are needed.
+
+        Returns:
+            A `Result` for each case, in order. Read it with `result[x]`. A case that raised an exception is
+            `stalled`, has that as its `error`, and has NaN for its values. After Ctrl-C, those that were not
+            done are `interrupted`.
+
+        Example:
+            >>> x, weight = lo.Variable(), lo.Parameter()
+            >>> problem = lo.Problem(lo.Minimize((x - 3) ** 2 + weight * abs(x)))
+            >>> [round(result[x], 4) for result in problem.solve_each({weight: w} for w in (0, 2, 8))]
+            [3.0, 2.0, 0.0]
+        """
+        options = self._options(_keywords(locals(), "self", "cases"))
+        return _cases.solve_each(self._model, self._lowered, self._names(), cases, options)
+
+    def _options(self, given: dict[str, Any]) -> Options:
+        return _global.for_integers(parse_options(given), given["method"], self._lowered)
 
     def _name_worst(self, violations: tuple[Array, Array]) -> str:
         """A bridge may put the names of its own model here."""
@@ -289,7 +318,7 @@ class Problem:
     def _sensitivity(self, shift: Parameter) -> Array | None:
         """After a success, the Lagrangian's gradient by a parameter that is added within a nonlinear part.
 
-        It is how the CVXPY bridge reads the vector or matrix multiplier of a cone.
+        It is how the CVXPY bridge reads the vector multiplier of a cone.
         """
         lowered = self._lowered
         if lowered.last is None or (duals := lowered.last[1]) is None:
@@ -299,75 +328,11 @@ class Problem:
     def _keep(self, x: Array) -> None:
         """Leave a run's best point in the variables, in case an exception is on its way."""
         self._lowered.store_point(x)
-        self._lowered.store_duals(None)
+        _report.store_duals(self._lowered, None)
         self.value = self.status = None
 
-    def _run(self, task: Task, options: Options, started: float) -> Outcome:
-        x0, is_open = _start.initial_point(self._lowered.variables)
-        starts: Iterable[Array]
-        if options.starts is None:
-            last = self._lowered.last
-            if last is not None and np.array_equal(last[0], x0):
-                task = replace(task, duals_before=last[1])
-            others = partial(_start.after_failure, self._lowered, x0, is_open)
-            return self._from_usable(
-                lambda x: run(task, x, options, started, self._keep, others), x0, is_open, options
-            )
-        if not isinstance(options.starts, int):
-            starts = _start.listed_starts(options.starts, self._lowered.variables, x0)
-            try:
-                return multistart(task, starts, None, options, started, self._keep)
-            except NotFinite as error:
-                raise _start.domain_error(self._lowered, error.x, guessed=False) from None
-        anchor = self._usable(task, x0, is_open, options)
-        starts = sample_starts(task, anchor, options.starts, options.seed)
-        return multistart(task, starts, anchor, options, started, self._keep)
-
-    def _run_globally(self, task: Task, options: Options, started: float) -> Outcome:
-        lowered = self._lowered
-        if not _global.integer_mask(lowered).any() and task.is_convex:
-            outcome = self._run(task, replace(options, method="auto"), started)
-            outcome.result.method = "global"
-            if outcome.result.status == Status.INFEASIBLE:  # for a convex model, that is a proof
-                outcome.result.bound = task.sign * math.inf
-            return outcome
-        x0, is_open = _start.initial_point(lowered.variables)
-        starts: Iterable[Array]
-        if options.starts is None or isinstance(options.starts, int):
-            count = options.starts or _global.default_starts(lowered)
-            starts = sample_starts(task, self._usable(task, x0, is_open, options), count, options.seed)
-        else:
-            starts = _start.listed_starts(options.starts, lowered.variables, x0)
-        return _global.solve(lowered, task, self._names(), starts, options, started, self._keep)
-
-    def _usable(self, task: Task, x0: Array, is_open: Array, options: Options) -> Array:
-        """`x0`, moved into the linear constraints, and into the model's domain if that is ours to do."""
-        return self._from_usable(
-            lambda x: run(task, x, Options(max_iter=0), time.perf_counter()), x0, is_open, options
-        ).result.x
-
-    def _from_usable(
-        self, attempt: Callable[[Array], Outcome], x0: Array, is_open: Array, options: Options
-    ) -> Outcome:
-        """`attempt` from `x0`, or from another start if we, not the user, put it outside the domain."""
-        try:
-            return attempt(x0)
-        except NotFinite as error:
-            failed = error.x
-        lowered = self._lowered
-        moved = not np.array_equal(failed, x0)
-        if is_open.any() or (
-            moved and _start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))
-        ):
-            for x in _start.other_starts(lowered, failed, is_open, options.time_limit):
-                try:
-                    return attempt(x)
-                except NotFinite:
-                    continue
-        raise _start.domain_error(lowered, failed, bool(is_open.any()))
-
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_leaves", "_lowered")}
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
 
     def _lines(self, show: Callable[[Any], str], more: str) -> list[str]:
         rest = len(self._constraints) - _SHOWN_CONSTRAINTS

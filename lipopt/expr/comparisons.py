@@ -11,9 +11,11 @@ from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
 from lipopt.expr import algebra, axis_labels, build, dispatch, pairs
+from lipopt.expr.atoms import spectral
 from lipopt.expr.data import from_parts, shaped
 from lipopt.expr.display import latex, printing
 from lipopt.expr.expression import Expression
+from lipopt.expr.leaves import Parameter
 from lipopt.expr.node import COMPLEX, Label
 from lipopt.expr.ops.kinks import Where
 
@@ -187,8 +189,11 @@ class Comparison(Condition):
 class Constraint(Comparison):
     """Made by `<=`, `>=` and `==`, entry by entry, with NumPy's broadcasting.
 
+    `X >> Y` and `Y << X` make one too. They ask that the symmetric part of X - Y be positive semidefinite.
+
     Attributes:
-        dual_value: The multiplier after a successful solve, with CVXPY's signs. Otherwise None.
+        dual_value: The multiplier after a successful solve, with CVXPY's signs. Otherwise None. That of
+            `>>` or `<<` is a matrix.
 
     Example:
         >>> x = lo.Variable(value=0)
@@ -215,3 +220,45 @@ class Constraint(Comparison):
     def _shaped(self, flat: Array) -> Any:
         """A number for each entry of the excess, as users get them: joined, if the constraint is complex."""
         return shaped(flat if self._complex_side() is None else from_parts(flat), self.shape)
+
+
+class Semidefinite(Constraint):
+    """Made by `>>` and `<<`. Its excess is the largest eigenvalue of the smaller side less the larger."""
+
+    def __init__(self, left: Any, relation: str, right: Any) -> None:
+        self._left = build.as_expression(left)
+        self._right = build.as_expression(right)
+        self._relation = relation
+        small, large = (self._right, self._left) if relation == ">>" else (self._left, self._right)
+        for side in (small, large):
+            is_square = side.ndim >= 2 and side._shape[-1] == side._shape[-2]
+            if not is_square and (side.ndim or not (small.ndim or large.ndim)):
+                raise ModelError(
+                    f"`{relation}` compares square matrices, but {side} has shape {side._shape}. Use <= or "
+                    ">= to compare entries."
+                )
+        self._matrix = algebra.subtract(small, large)
+        self._excess = self._largest_eigenvalue(self._matrix)
+
+    def _largest_eigenvalue(self, matrix: Expression) -> Expression:
+        largest = spectral.over_axes("lambda_max", matrix, (matrix.ndim - 2, matrix.ndim - 1))
+        return build.labelled(largest, Label("lambda_max", (matrix,)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._matrix._shape
+
+    def _new_shift(self) -> Parameter:
+        """Zeros to add to the matrix, laid out as `_shaped` takes them. The slope by them is the dual."""
+        return Parameter((2,) * (self._matrix._kind == COMPLEX) + self.shape, name="shift", value=0.0)
+
+    def _shifted(self, shift: Parameter) -> Expression:
+        added = build.paired(shift[0], shift[1]) if self._matrix._kind == COMPLEX else shift
+        return self._largest_eigenvalue(self._matrix + added)
+
+    def _select(self, a: Expression, b: Expression) -> Expression:
+        return Comparison(self._excess, "<=", 0.0)._select(a, b)
+
+    def violation(self) -> Any:
+        """How far the least eigenvalue is below zero at the variables' values."""
+        return Constraint(self._excess, "<=", 0.0).violation()

@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lipopt._errors import ModelTypeError
-from lipopt._matrices import Array
 from lipopt._pickling import by_name
 from lipopt.expr import graph, packing
 from lipopt.expr.data import Shape
@@ -37,7 +36,7 @@ class Expression(Node):
     """A formula of variables, parameters and data. Operators and atoms build it; it never changes.
 
     Operators, indexing, broadcasting and methods mean what they do for a NumPy array, and NumPy's own
-    functions take it too. `<=`, `>=` and `==` make a `Constraint`.
+    functions take it too. `<=`, `>=` and `==` make a `Constraint`, and so do `>>` and `<<` for matrices.
 
     Example:
         >>> x = lo.Variable(3, name="x", value=[1, -2, 3])
@@ -332,6 +331,18 @@ class Expression(Node):
     def __eq__(self, other: Any) -> comparisons.Constraint:  # type: ignore[override]
         return comparisons.Constraint(self, "==", other)
 
+    def __rshift__(self, other: Any) -> comparisons.Constraint:
+        return comparisons.Semidefinite(self, ">>", other)
+
+    def __rrshift__(self, other: Any) -> comparisons.Constraint:
+        return comparisons.Semidefinite(other, ">>", self)
+
+    def __lshift__(self, other: Any) -> comparisons.Constraint:
+        return comparisons.Semidefinite(self, "<<", other)
+
+    def __rlshift__(self, other: Any) -> comparisons.Constraint:
+        return comparisons.Semidefinite(other, "<<", self)
+
     def __lt__(self, other: Any) -> comparisons.Condition:
         return comparisons.Comparison(self, "<", other)
 
@@ -355,7 +366,9 @@ class Expression(Node):
 
     __int__ = __complex__ = __float__
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    # The array holds objects. But NumPy's stubs would then type `A @ x` as an array too, and they leave an
+    # operator to its other side only for a dtype that has no arithmetic.
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray[Any, np.dtype[np.void]]:
         return dispatch.as_object_array(self, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:

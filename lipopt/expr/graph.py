@@ -36,13 +36,23 @@ def ordered(roots: Iterable[N], children: Callable[[N], Sequence[N]] = arguments
 
 def leaves_of(roots: Iterable[Node]) -> tuple[list[Any], list[Any]]:
     """The variables and the parameters under `roots`, in the order they were created."""
-    named = sorted((node for node in ordered(roots) if isinstance(node, NamedNode)), key=lambda n: n._serial)
+    leaves = (node for node in ordered(roots) if node._op is None and isinstance(node, NamedNode))
+    named = sorted(leaves, key=lambda leaf: leaf._serial)
     return [n for n in named if n._kind == AFFINE], [n for n in named if n._kind != AFFINE]
 
 
 def as_created(leaves: Iterable[Any]) -> list[Any]:
-    """The leaves that the user made: a complex one in place of the real one that stands for it."""
+    """The leaves that the user made: a complex or a symmetric one in place of the twin that stands for it."""
     return [getattr(leaf, "_twin", leaf) for leaf in leaves]
+
+
+def entries_of(leaf: Node) -> list[tuple[tuple[int, ...], str]]:
+    """For each entry of a leaf, its index in the one that the user made, and "real" or "imag" if complex."""
+    made = as_created([leaf])[0]
+    places = list(np.ndindex(made._shape))
+    if made._op is not None:
+        return [(place, "") for place in places if place[-2] <= place[-1]]
+    return [(place, part) for part in (("",) if made is leaf else ("real", "imag")) for place in places]
 
 
 def evaluate(order: Sequence[Node], given: Mapping[int, Array] | None = None) -> dict[int, Array]:
@@ -60,7 +70,7 @@ def evaluate(order: Sequence[Node], given: Mapping[int, Array] | None = None) ->
 
 def value_of(root: Node) -> Any:
     order = ordered([root])
-    if any(isinstance(node, VariableNode) and node._value is None for node in order):
+    if any(node._op is None and isinstance(node, VariableNode) and node._value is None for node in order):
         return None
     return shaped(evaluate(order)[id(root)], root._shape)
 

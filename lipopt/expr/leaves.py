@@ -7,14 +7,21 @@ import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
-from lipopt.expr import pandas_support
-from lipopt.expr.data import fit, from_parts, shaped, to_shape
+from lipopt.expr import frames
+from lipopt.expr.data import Shape, fit, from_parts, shaped, to_shape
 from lipopt.expr.expression import Expression
 from lipopt.expr.limits import check_size
 from lipopt.expr.node import AFFINE, COMPLEX, PARAMETRIC, ConstantNode, Label, NamedNode, VariableNode
+from lipopt.expr.ops.linear import SparseMap
 
 # A bound this near to a whole number, as 0.3 / 0.1 is, stands for it.
 WHOLE = 1e-9
+# A matrix counts as symmetric if it differs from its transpose by at most this share of its largest entry.
+SKEW = 1e-8
+
+
+def _upper_triangle(shape: Shape) -> Array:
+    return np.triu(np.ones(shape, dtype=bool))
 
 
 class Constant(ConstantNode, Expression):
@@ -28,8 +35,9 @@ class Settable(NamedNode, Expression):
 
     __slots__ = ()
 
-    # A complex leaf and the real one that stands for it in a graph point to each other here. The real one
-    # has an extra first axis, for the real and the imaginary parts. Other leaves leave it unset.
+    # A complex or a symmetric leaf keeps its numbers in a plain one, and the two point to each other here.
+    # The twin of a complex leaf has an extra first axis, for the real and the imaginary parts. That of a
+    # symmetric one is its upper triangle, which its op mirrors. Other leaves leave this unset.
     _twin: Self
 
     def __init__(self, shape: Any, kind: int, name: str | None, value: Any, complex: bool) -> None:
@@ -40,7 +48,7 @@ class Settable(NamedNode, Expression):
             twin = type(self)((2, *self._shape), name=self._name)  # type: ignore[call-arg]
             self._kind, self._twin, twin._twin = COMPLEX, twin, self  # type: ignore[misc, assignment]
         self.value = value
-        pandas_support.enable_matmul()
+        frames.make_way()
 
     @property
     def name(self) -> str:
@@ -49,7 +57,7 @@ class Settable(NamedNode, Expression):
     @property
     def value(self) -> Any:
         """A number for a scalar, else an ndarray, or None when it has not been set."""
-        if self._kind == COMPLEX:
+        if self._stored() is not self:
             value = None if self._twin._value is None else self._shaped(self._twin._flat())
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False  # it is a copy, so a change of it would be lost
@@ -61,23 +69,34 @@ class Settable(NamedNode, Expression):
         self._stored()._value = None if value is None else self._checked(value, f"The value of {self._name}")
 
     def _stored(self) -> Self:
-        """The real leaf that holds the value."""
-        return self._twin if self._kind == COMPLEX else self
+        """The plain leaf that holds the value."""
+        return self._twin if self._kind == COMPLEX or self._op is not None else self
 
     def _checked(self, value: Any, what: str) -> Array:
-        """`value` as the real leaf holds it."""
+        """`value` as the plain leaf holds it."""
         array = fit(value, self._shape, what, allow_complex=self._kind == COMPLEX)
+        if self._op is not None:
+            if np.abs(array - array.mT).max() > SKEW * np.abs(array).max():
+                raise ModelError(f"{what} is not symmetric. Give (M + M.T) / 2 in place of M.")
+            return array[_upper_triangle(self._shape)]
         return np.array([array.real, array.imag]) if self._kind == COMPLEX else array
 
     def _shaped(self, flat: Array) -> Any:
         """This leaf's part of a flat vector, as users get it."""
+        if self._op is not None:
+            flat = self._op.apply([flat], self._size)
         return shaped(from_parts(flat) if self._kind == COMPLEX else flat, self._shape)
 
+    def _shaped_slope(self, flat: Array) -> Any:
+        """Likewise for a gradient. Mirrored entries share that of the one number which they hold."""
+        return self._shaped(flat / np.bincount(self._op.index) if isinstance(self._op, SparseMap) else flat)
+
     def __copy__(self) -> Self:
-        """A leaf with a value of its own. That of a complex leaf is in its twin, which is copied too."""
+        """A leaf with a value of its own. If that is in a twin, the twin is copied too."""
         made = self._clone()
-        if self._kind == COMPLEX:
+        if self._stored() is not self:
             twin = self._twin._clone()
+            made._args = (twin,) * len(self._args)
             made._twin, twin._twin = twin, made  # type: ignore[misc]
         return made
 
@@ -129,6 +148,8 @@ class Variable(Settable, VariableNode):
         integer: Whether its entries are whole numbers. It may also pick some entries, by a boolean mask or by
             a sequence of indices for each axis. Such a model is solved by `method="global"`.
         boolean: Likewise, for entries that are 0 or 1.
+        symmetric: Whether it equals its transpose. A flat vector holds its upper triangle, row by row.
+        PSD: Whether it is symmetric, and a solve keeps it positive semidefinite.
 
     Example:
         >>> x = lo.Variable(2, name="x", value=0.5, bounds=(0, [1, None]))
@@ -136,7 +157,7 @@ class Variable(Settable, VariableNode):
         (array([0.5, 0.5]), array([ 1., inf]))
     """
 
-    __slots__ = ("_integer", "_twin")
+    __slots__ = ("_integer", "_is_psd", "_twin")
 
     _integer: Array  # a flat mask
 
@@ -151,10 +172,13 @@ class Variable(Settable, VariableNode):
         complex: bool = False,
         integer: Any = False,
         boolean: Any = False,
+        symmetric: bool = False,
+        PSD: bool = False,
     ) -> None:
         shape = to_shape(shape)
         check_size(math.prod(shape), Label("Variable", (shape,)))
-        super().__init__(shape, AFFINE, name, value, complex)
+        super().__init__(shape, AFFINE, name, None, complex)
+        self._is_psd = bool(PSD)
         is_boolean = self._marked(boolean, "boolean")
         self._integer = self._marked(integer, "integer") | is_boolean
         if complex and (nonneg or bounds is not None):
@@ -184,11 +208,40 @@ class Variable(Settable, VariableNode):
                 "Give them as (lower, upper)."
             )
         self._lower, self._upper = lower, upper
+        if symmetric or PSD:
+            self._mirror()
+        self.value = value
+
+    def _mirror(self) -> None:
+        """Become the mirror image of a triangle. Mirrored entries share their bounds, and being whole."""
+        shape = self._shape
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ModelError(f"{self._name} cannot be symmetric, since its shape {shape} is not square.")
+        if self._kind == COMPLEX:
+            raise ModelError(
+                f"{self._name} cannot be both complex and symmetric. For a Hermitian matrix, add the "
+                "constraint X == X.H, and X >> 0 if it is semidefinite."
+            )
+        held = _upper_triangle(shape)
+        lower, upper, integer = (each.reshape(shape) for each in (self._lower, self._upper, self._integer))
+        twin = Variable(
+            int(held.sum()),
+            name=self._name,
+            bounds=(np.maximum(lower, lower.mT)[held], np.minimum(upper, upper.mT)[held]),
+            integer=(integer | integer.mT)[held],
+        )
+        slots = np.zeros(shape, dtype=int)
+        slots[held] = np.arange(twin._size)
+        index = np.maximum(slots, slots.mT).ravel()
+        self._op, self._args = SparseMap(index), (twin,)
+        self._lower, self._upper = twin._lower[index], twin._upper[index]
+        self._twin, twin._twin = twin, self  # type: ignore[misc, assignment]
 
     def __setstate__(self, state: tuple[Any, dict[str, Any]]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "_integer"):
             self._integer = np.zeros(self._size, dtype=bool)
+        self._is_psd = getattr(self, "_is_psd", False)
 
     def _marked(self, which: Any, keyword: str) -> Array:
         """The flat mask of the entries that a flag, a mask or an index picks."""

@@ -125,7 +125,7 @@ def subgradient(expression: Expression, x: Variable) -> Any:
     value, gradient = oracle(current_point(oracle._variables))
     if not np.isfinite(value):
         gradient = np.full(oracle.size, np.nan)
-    return x._shaped(np.zeros(x._stored()._size) if place is None else gradient[place])
+    return x._shaped_slope(np.zeros(x._stored()._size) if place is None else gradient[place])
 
 
 def subdifferential(expression: Expression, x: Variable, epsilon: float) -> Subdifferential:

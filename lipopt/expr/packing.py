@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lipopt.expr.graph import N, ordered
-from lipopt.expr.node import Label, Node
+from lipopt.expr.node import Label, NamedNode, Node
 
 
 def _mentioned(node: Node) -> Sequence[Node]:
@@ -25,7 +25,7 @@ def pack(roots: Sequence[Node]) -> Packed:
     number_of = {id(node): number for number, node in enumerate(order)}
     records: list[Any] = []
     for node in order:
-        if node._op is None:
+        if node._op is None or isinstance(node, NamedNode):
             records.append(node)
             continue
         label: Any = node._label

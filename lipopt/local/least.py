@@ -15,8 +15,9 @@ class Least(NamedTuple):
     rows: Array  # and of each row of the wiring
 
 
-def least_of(program: Program) -> Least:
-    ranges = Ranges(program, program.lower, program.upper)
+def least_of(program: Program, ranges: Ranges | None = None) -> Least:
+    """`ranges` saves computing those of the variables' bounds, if they are at hand."""
+    ranges = ranges or Ranges(program, program.lower, program.upper)
     return Least(
         float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy(), ranges.rows[0].copy()
     )

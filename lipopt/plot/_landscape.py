@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from lipopt.expr.leaves import Variable
 from lipopt.expr.oracle import as_scalar
 from lipopt.plot import _style, _survey
 from lipopt.plot._runs import run_labels
+from lipopt.plot._style import Axes
 from lipopt.plot._survey import Survey
 from lipopt.problem import Problem
 from lipopt.solvers.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BANDS = 14
 SHADES = ("#FFFDF2", "#DCECEF", "#9DBFD6")  # from low to high: pale, so that every line's colour reads on it

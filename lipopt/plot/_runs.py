@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,8 @@ from lipopt._errors import ModelError, ModelTypeError, OptionError
 from lipopt._matrices import EPS, Array
 from lipopt.expr.data import to_number
 from lipopt.plot import _style
+from lipopt.plot._style import Axes
 from lipopt.solvers.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 ABSCISSAE = {"nit": "iteration", "nfev": "evaluations", "time": "time (s)"}
 PROFILE_MARGIN = 1.08  # the power of the worst ratio that the axis runs to, so that the last step shows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from lipopt._matrices import Array
 from lipopt.expr.leaves import Variable
 from lipopt.expr.oracle import as_scalar, place_of
 from lipopt.plot import _style
+from lipopt.plot._style import Axes
 from lipopt.plot._survey import entry_names
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_MARKED = 24  # vertices; more would hide the outline of a round set
 MARGIN = 0.2  # around what is drawn, as a share of its extent

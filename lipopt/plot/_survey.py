@@ -8,6 +8,7 @@ import numpy as np
 
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
+from lipopt.expr import graph
 from lipopt.expr.comparisons import Constraint
 from lipopt.expr.data import to_array
 from lipopt.expr.expression import Expression
@@ -27,11 +28,9 @@ def entry_names(variables: Sequence[Variable], mend: str) -> list[str]:
     if count not in RESOLUTION:
         raise ModelError(f"A picture needs one or two unknowns, but there are {count}. {mend}")
     return [
-        f"{('real', 'imag')[index[0]]}({variable.name})"
-        if hasattr(variable, "_twin")
-        else variable.name + (f"[{', '.join(map(str, index))}]" if index else "")
+        f"{part}({variable.name})" if part else variable.name + (str(list(index)) if index else "")
         for variable in variables
-        for index in np.ndindex(variable.shape)
+        for index, part in graph.entries_of(variable)
     ]
 
 

@@ -1,12 +1,15 @@
 """One job on many inputs, in turn or through an executor. The answers are the same either way.
 
-Inputs are drawn only as they are needed. An executor gets them in chunks, with one copy of the job for each.
+Inputs are drawn only as they are needed. An executor gets them in chunks, and each of its workers keeps
+the job, which is sent only until they all have it.
 """
 
 import math
+import os
 import pickle
 import threading
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -26,6 +29,8 @@ CHUNK_SECONDS = 0.1
 ASSUMED_WORKERS = 128
 # After Ctrl-C, the jobs that are running have this many seconds to hand in their best points.
 GRACE = 1.0
+# A worker keeps this many jobs, so that batches which share it at one time do not drive each other's out.
+KEPT_JOBS = 4
 BAR_WIDTH = 30
 BAR_SECONDS = 0.1  # between two drawings
 
@@ -73,7 +78,7 @@ class _Work(NamedTuple):
             yield
 
 
-def _sendable(ending: Any) -> Any:
+def sendable(ending: Any) -> Any:
     """An exception that cannot be pickled would take the rest of its chunk with it."""
     if isinstance(ending, Exception):
         try:
@@ -83,8 +88,47 @@ def _sendable(ending: Any) -> Any:
     return ending
 
 
-def _run_chunk(work: _Work, chunk: list[Numbered], cancel: _Cancel | None) -> tuple[Batch[Any], float]:
-    """What a worker does. It returns the chunk's endings, and the seconds that they took."""
+class _Parcel(NamedTuple):
+    """The work of a batch, on its way to a worker. Its pickle holds the work only if it `carries`."""
+
+    name: str
+    work: _Work
+    carries: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Delivery, (self.name, self.work if self.carries else None)
+
+
+class _Delivery(NamedTuple):
+    name: str
+    work: _Work | None
+
+
+_kept: dict[str, _Work] = {}  # in a worker's process, by the name of the batch
+_keeping = threading.Lock()
+# The batches that were interrupted here, and at which input. Their later chunks may be queued already.
+_stopped: deque[tuple[str, int]] = deque(maxlen=KEPT_JOBS)
+
+
+def _opened(parcel: _Parcel | _Delivery) -> _Work | None:
+    if isinstance(parcel, _Parcel):
+        return parcel.work
+    with _keeping:
+        if parcel.work is not None:
+            _kept.setdefault(parcel.name, parcel.work)
+        for name in list(_kept)[:-KEPT_JOBS]:
+            del _kept[name]
+        return _kept.get(parcel.name)
+
+
+def _run_chunk(
+    parcel: _Parcel | _Delivery, chunk: list[Numbered], cancel: _Cancel | None
+) -> tuple[Batch[Any], float] | None:
+    """What a worker does. It returns the endings and the seconds they took, or None if it lacks the job."""
+    if (work := _opened(parcel)) is None:
+        return None
+    if any(name == parcel.name and number < chunk[0][0] for name, number in list(_stopped)):
+        return Batch(interrupted=True), 0.0
     batch: Batch[Any] = Batch()
     began = time.perf_counter()
     token = CANCEL.set(cancel)
@@ -97,8 +141,18 @@ def _run_chunk(work: _Work, chunk: list[Numbered], cancel: _Cancel | None) -> tu
     finally:
         CANCEL.reset(token)
     if cancel is None:
-        batch.endings = {number: _sendable(ending) for number, ending in batch.endings.items()}
+        if batch.interrupted:
+            _stopped.append((parcel.name, chunk[0][0]))
+        batch.endings = {number: sendable(ending) for number, ending in batch.endings.items()}
     return batch, time.perf_counter() - began
+
+
+def _has_returned(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None
+
+
+def _lacked_job(future: Future[Any]) -> bool:
+    return _has_returned(future) and future.result() is None
 
 
 class _Pool:
@@ -111,12 +165,15 @@ class _Pool:
         self._sent: deque[tuple[list[Numbered], Future[Any]]] = deque()
         self._running: set[Future[Any]] = set()
         self._chunk_size = 1
+        self._name = uuid.uuid4().hex
+        self._copies_due = getattr(executor, "_max_workers", os.cpu_count() or 1)
 
     def run(self, inputs: Iterator[Numbered]) -> Iterator[None]:
         """Add the endings to the batch, and pause after each chunk."""
         while self._supply(inputs):
             self._running = wait(self._running, return_when=FIRST_COMPLETED).not_done
-            while self._sent and self._sent[0][1].done():
+            self._resend()
+            while self._sent and self._sent[0][1].done() and not _lacked_job(self._sent[0][1]):
                 self._collect(*self._sent[0])
                 self._sent.popleft()
                 yield
@@ -129,14 +186,26 @@ class _Pool:
             chunk = list(islice(inputs, self._chunk_size))
             if not chunk or not self._work.is_due(chunk[0][0]):
                 break
-            try:
-                future = self._executor.submit(_run_chunk, self._work, chunk, self._cancel)
-            except BrokenExecutor as error:
-                future = Future()
-                future.set_exception(error)
-            self._sent.append((chunk, future))
-            self._running.add(future)
+            self._sent.append((chunk, self._submit(chunk, self._copies_due > 0)))
+            self._copies_due -= 1
         return bool(self._sent)
+
+    def _submit(self, chunk: list[Numbered], with_job: bool) -> Future[Any]:
+        parcel = _Parcel(self._name, self._work, with_job)
+        try:
+            future = self._executor.submit(_run_chunk, parcel, chunk, self._cancel)
+        except BrokenExecutor as error:
+            future = Future()
+            future.set_exception(error)
+        self._running.add(future)
+        return future
+
+    def _resend(self) -> None:
+        """A chunk that came to a worker without the job goes out again with it."""
+        for place, (chunk, future) in enumerate(list(self._sent)):
+            if _lacked_job(future):
+                self._running.discard(future)
+                self._sent[place] = chunk, self._submit(chunk, with_job=True)
 
     def _collect(self, chunk: list[Numbered], future: Future[Any]) -> None:
         try:
@@ -160,7 +229,7 @@ class _Pool:
         with suppress(KeyboardInterrupt):
             wait([future for _, future in self._sent if not future.cancelled()], GRACE)
         for chunk, future in self._sent:
-            if future.done() and not future.cancelled() and future.exception() is None:
+            if _has_returned(future) and not _lacked_job(future):
                 self._collect(chunk, future)
 
 

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,8 @@ from lipopt.solvers.task import Task
 RETREATS = 20
 # Runs whose values agree to this many times `tol` found the same optimum, and a successful one is preferred.
 SAME_VALUE = 10
+
+Ending = Outcome | Exception
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class SampledStarts:
             yield np.where(boxed, low + width * random.random(x0.size), x)
 
 
-def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> Any:
+def sample_starts(task: Task, x0: Array, count: int, seed: int | np.random.Generator) -> SampledStarts:
     """`count` starts, to stand in for a list of them. Each is drawn when its turn comes."""
     return SampledStarts(x0, task.polyhedron.lower, task.polyhedron.upper, count, seed)
 
@@ -112,8 +113,8 @@ def multistart(
     options: Options,
     started: float,
     keep: Callable[[Array], None],
-) -> Outcome:
-    """The best feasible run. If every start fails, the first one's exception is raised."""
+) -> tuple[Outcome, list[Ending]]:
+    """The best feasible run, and each start's ending. If all fail, the first one's exception is raised."""
     batch = _run_all(task, starts, anchor, options, started, keep)
     endings = list(batch.endings.values())
     interrupted = batch.interrupted
@@ -141,6 +142,5 @@ def multistart(
         optimality=None if interrupted else best.result.optimality,
         message=" ".join(notes),
         time=time.perf_counter() - started,
-        runs=[ending.result if isinstance(ending, Outcome) else ending for ending in endings],
     )
-    return best._replace(result=result)
+    return best._replace(result=result), endings

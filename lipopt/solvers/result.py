@@ -4,10 +4,11 @@ import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from lipopt._errors import ModelError
 from lipopt._extras import require
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
@@ -41,7 +42,7 @@ Optimality = Literal["global", "directional", "clarke"]
 SUCCESSES: dict[Optimality, str] = {
     "global": "Found the global optimum: the point is stationary, and the model is convex.",
     "directional": "Found a stationary point from which no feasible direction descends, on any branch of its "
-    'kinks. This is a local result; starts=20 may find a better one, and method="global" the best.',
+    "kinks. This is a local result; starts=20 may find a better one.",
     "clarke": "Found a stationary point: a short vector lies in the epsilon-subdifferential there. Not every "
     "branch of its kinks could be checked. This is a local result; starts=20 may find a better one.",
 }
@@ -114,9 +115,17 @@ class History(Portable, list[Iterate]):
         return f"<History of {len(self)} iterates>"
 
 
+class _Snapshot(Protocol):
+    """What a result remembers of its model."""
+
+    def value_of(self, item: Any) -> Any: ...
+
+    def sensitivity(self, parameter: Any) -> Any: ...
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of a solve.
+    """The outcome of a solve. `result[x]` is its value of a variable or an expression.
 
     Attributes:
         x: The best point found, with the variables flat in order of creation.
@@ -136,6 +145,7 @@ class Result:
         method: The method that ran.
         qp_counts: How many direction QPs each QP solver solved.
         runs: After a multistart, each start's `Result`, or the exception that ended it.
+        error: The exception that ended a case of `solve_each`, and None otherwise.
 
     Example:
         >>> x = lo.Variable()
@@ -161,10 +171,47 @@ class Result:
     optimality: Optimality | None = None
     bound: float = -np.inf
     _activity: Callable[[], str] | None = field(default=None)
+    error: Exception | None = None
+    _snapshot: _Snapshot | None = field(default=None)
+
+    __iter__ = None  # which `__getitem__` would imply
 
     @property
     def success(self) -> bool:
         return self.status == Status.STATIONARY
+
+    def _remembered(self) -> _Snapshot:
+        if self._snapshot is None:
+            raise ModelError("This result is from an earlier release, and knows no variables. Use result.x.")
+        return self._snapshot
+
+    def __getitem__(self, expression: Any) -> Any:
+        """The value of a variable or an expression at this point, with this solve's parameters."""
+        return self._remembered().value_of(expression)
+
+    def sensitivity(self, parameter: Any) -> Any:
+        """The slope of the optimal value by a parameter. It comes from the multipliers, with no new solve.
+
+        Where the optimal value has a kink, the multipliers are not unique, and this is one subgradient.
+
+        Args:
+            parameter: A `Parameter` of the objective or of any constraint.
+
+        Returns:
+            A number or an array shaped like it.
+
+        Raises:
+            ModelError: The solve did not succeed, or the parameter is not the problem's.
+
+        Example:
+            >>> x, stock = lo.Variable(), lo.Parameter(value=2)
+            >>> result = lo.Problem(lo.Maximize(3 * lo.minimum(x, 5)), [x <= stock]).solve()
+            >>> round(result[x], 4), round(result.sensitivity(stock), 4)
+            (2.0, 3.0)
+        """
+        if not self.success:
+            raise ModelError(f"Only an optimum has a sensitivity, and this solve ended as {self.status}.")
+        return self._remembered().sensitivity(parameter)
 
     def explain(self) -> str:
         """In words: why the run stopped, and which kinks and constraints are active, with their weights."""

@@ -11,7 +11,7 @@ from lipopt._matrices import Array, scaled
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.compiler.wiring import Wiring
 from lipopt.expr.ops.user_vector import UserVector
-from lipopt.local.convexity import is_convex
+from lipopt.local.convexity import Ranges, is_convex_within
 from lipopt.local.least import Least, least_of
 from lipopt.local.structure import structure_of
 from lipopt.solvers.polyhedron import Polyhedron
@@ -49,8 +49,16 @@ class Task:
         return Task(program, self.polyhedron, self.duals, 1.0)
 
     @cached_property
+    def _analysis(self) -> tuple[bool, Least | None]:
+        """Whether the model is convex, and its least values if the same ranges give them."""
+        program, lower, upper = self.program, self.polyhedron.lower, self.polyhedron.upper
+        ranges = Ranges(program, lower, upper)
+        is_same_box = np.array_equal(lower, program.lower) and np.array_equal(upper, program.upper)
+        return is_convex_within(ranges), least_of(program, ranges) if is_same_box else None
+
+    @property
     def is_convex(self) -> bool:
-        return is_convex(self.program, self.polyhedron.lower, self.polyhedron.upper)
+        return self._analysis[0]
 
     @cached_property
     def is_own_qp(self) -> bool:
@@ -71,4 +79,4 @@ class Task:
 
     @cached_property
     def least(self) -> Least:
-        return least_of(self.program)
+        return self._analysis[1] or least_of(self.program)

@@ -109,7 +109,6 @@ def cvxpy_model(slope, need, cap):
     return cp.Problem(cp.Minimize(cost), [x + y >= need, x + cap * y <= 4])
 
 
-@pytest.mark.xfail(raises=ValueError, reason="The last multipliers are kept when a row turns into a bound.")
 def test_a_cvxpy_sweep_through_failures_gives_the_fresh_answers():
     parameters = [cp.Parameter() for _ in range(3)]
     problem = cvxpy_model(*parameters)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property
@@ -87,7 +87,7 @@ class Program:
         # The nodes that each step computes.
         self.origins = [[flat.items[number].node for number in batch.items] for batch in flat.batches]
         self.inputs = np.zeros(sum(node._size for node in flat.inputs))
-        self._parameter_matrices: dict[int, Node] = {}
+        self.parameter_matrices: dict[int, Node] = {}
         self.steps = self._laid_out(flat)
         self.wiring = Wiring(flat.matrix, flat.offset, self.steps, self.n)
         # The rounding error that constants leave in a row's offset where they cancel.
@@ -100,7 +100,7 @@ class Program:
         self.cache: dict[str, object] = {}  # what later stages derive from the structure, shared by copies
 
     def _laid_out(self, flat: Flattened) -> list[Step]:
-        """A step for each batch. A product with a parameter gets its matrix from `bound`."""
+        """A step for each batch. A product with a parameter holds ones until `bound` gives its matrix."""
         matrix, steps = flat.matrix, []
         coefficients = with_entries(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[1])
         coefficients += np.abs(finite(flat.offset))
@@ -111,7 +111,8 @@ class Program:
                 if isinstance(factor := nodes[0]._args[0], ConstantNode):
                     op = LeftProduct(factor._data.reshape(-1, batch.height))
                 else:
-                    self._parameter_matrices[number] = factor
+                    self.parameter_matrices[number] = factor
+                    op = LeftProduct(np.broadcast_to(1.0, (factor._size // batch.height, batch.height)))
             width = sum(batch.widths)
             arguments = slice(row, row := row + batch.height * width)
             results = slice(column, column := column + batch.results * width)
@@ -124,18 +125,18 @@ class Program:
             **vars(self),
             "input_nodes": [],
             "origins": [],
-            "_parameter_matrices": {},
+            "parameter_matrices": {},
         }  # a bound program needs no graph
 
-    def bound(self) -> Program:
-        """A copy that holds the parameters' present values."""
+    def bound(self, given: Mapping[int, Array] | None = None) -> Program:
+        """A copy that holds the parameters' values: those `given` by id, and else their present ones."""
         program = object.__new__(Program)
         vars(program).update(vars(self), steps=copy.copy(self.steps))
-        if not self.input_nodes and not self._parameter_matrices:
+        if not self.input_nodes and not self.parameter_matrices:
             return program
-        values = graph.evaluate(graph.ordered([*self.input_nodes, *self._parameter_matrices.values()]))
+        values = graph.evaluate(graph.ordered([*self.input_nodes, *self.parameter_matrices.values()]), given)
         program.inputs = np.concatenate([np.zeros(0), *(values[id(node)] for node in self.input_nodes)])
-        for number, node in self._parameter_matrices.items():
+        for number, node in self.parameter_matrices.items():
             step = self.steps[number]
             matrix = values[id(node)].reshape(-1, step.shape[0]).copy()
             program.steps[number] = step._replace(op=LeftProduct(matrix))

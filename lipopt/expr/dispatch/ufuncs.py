@@ -127,6 +127,8 @@ UFUNCS: dict[str, Atom] = {
         for kind in ("sin", "cos", "tan")
         for name in (kind, f"{kind}h", f"arc{kind}", f"arc{kind}h")
     },
+    "right_shift": _comparison(operator.rshift),
+    "left_shift": _comparison(operator.lshift),
     "less": _comparison(operator.lt),
     "less_equal": _comparison(operator.le),
     "greater": _comparison(operator.gt),

@@ -33,6 +33,7 @@ ROUND = r"\left(", r"\right)"
 SYMBOLS = {
     **{"+": " + ", "-": " - ", "*": r" \cdot ", "@": r" \, ", "&": r" \wedge ", "|": r" \vee "},
     **{"<": " < ", "<=": r" \leq ", ">": " > ", ">=": r" \geq ", "==": " = ", "!=": r" \neq "},
+    **{">>": r" \succeq ", "<<": r" \preceq "},
 }
 FENCES = {
     "abs": (r"\left|", r"\right|"),

@@ -17,7 +17,7 @@ MAX_ENTRIES = 9
 
 RELATION, LOGIC, SUM, PRODUCT, SIGN, POWER, ATOM = range(7)
 INFIX = {
-    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), RELATION),
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!=", ">>", "<<"), RELATION),
     **dict.fromkeys("&|", LOGIC),
     **dict.fromkeys("+-", SUM),
     **dict.fromkeys("*/@", PRODUCT),

@@ -188,6 +188,8 @@ def _chosen(symbols: Mapping[Any, Any]) -> dict[tuple[int, int], Any]:
         if isinstance(leaf, Node) and leaf._size == 1:
             while isinstance(op := leaf._op, linear.Window):
                 leaf, entry = leaf._args[0], entry + op.first
+            if isinstance(leaf, NamedNode) and isinstance(op, linear.SparseMap):  # a symmetric variable
+                leaf, entry = leaf._args[0], int(op.index[entry])
         elif isinstance(leaf, Node):
             raise ModelError(f"{symbol} stands for one number, but {leaf} has shape {leaf._shape}. Index it.")
         chosen[id(leaf), entry] = symbol
@@ -196,10 +198,10 @@ def _chosen(symbols: Mapping[Any, Any]) -> dict[tuple[int, int], Any]:
 
 def _symbols(leaf: NamedNode, chosen: Mapping[tuple[int, int], Any], taken: set[Any]) -> Entries:
     entries = []
-    for entry, place in enumerate(np.ndindex(leaf._shape)):
+    for entry, (place, part) in enumerate(graph.entries_of(leaf)):
         symbol = chosen.get((id(leaf), entry))
         if symbol is None:
-            words = (*place[1:], ("re", "im")[place[0]]) if hasattr(leaf, "_twin") else place
+            words = (*place, part[:2]) if part else place
             symbol = sympy.Symbol("_".join([leaf._name, *map(str, words)]), real=True)
             if symbol in taken:
                 raise ModelError(
@@ -224,7 +226,7 @@ def to_sympy(root: Node, symbols: Mapping[Any, Any]) -> Any:
     taken = set(chosen.values())
     values: dict[int, Entries] = {}
     for node in order:
-        if isinstance(node, NamedNode):
+        if isinstance(node, NamedNode) and node._op is None:
             values[id(node)] = _symbols(node, chosen, taken)
         elif isinstance(node, ConstantNode):
             values[id(node)] = [_number(value) for value in node._flat().tolist()]

@@ -12,7 +12,7 @@ def held(roots: Sequence[Node], free: Sequence[VariableNode]) -> list[Node]:
     kept = set(map(id, free))
     copies: dict[int, Node] = {}
     for node in graph.ordered(roots):
-        if isinstance(node, NamedNode) and id(node) not in kept:
+        if isinstance(node, NamedNode) and node._op is None and id(node) not in kept:
             copies[id(node)] = NamedNode(node._shape, PARAMETRIC, value=node._flat().copy())
         elif any(id(arg) in copies for arg in node._args):
             args = tuple(copies.get(id(arg), arg) for arg in node._args)

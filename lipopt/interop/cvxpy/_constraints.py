@@ -10,7 +10,6 @@ import numpy as np
 import lipopt as lo
 from lipopt.interop.cvxpy import _cones
 from lipopt.interop.cvxpy._affine import flat
-from lipopt.interop.cvxpy._matrices import least_eigenvalue
 from lipopt.interop.cvxpy._nodes import kind, proves, refusal
 from lipopt.interop.cvxpy._sparse import dense, has_infinity, is_complex
 from lipopt.interop.cvxpy._translate import Translator
@@ -103,7 +102,7 @@ class Translated:
 
     def linear(self) -> list[lo.Constraint]:
         """Those of `ours` that are known to be linear."""
-        if not all(proves(arg.is_affine) for arg in self.source.args):
+        if kind(self.source) == "PSD" or not all(proves(arg.is_affine) for arg in self.source.args):
             return []
         return [copy.tie for copy in self.copies()] if self.arguments else self.ours
 
@@ -167,9 +166,9 @@ def _power_nd(cone: Any, bases: lo.Expression, z: lo.Expression, alpha: Any) -> 
 # For each cone: its inequalities, and which of its arguments they need to be at least zero.
 CONES: dict[str, tuple[Callable[..., list[lo.Constraint]], tuple[int, ...]]] = {
     "SOC": (_second_order, ()),
-    "PSD": (lambda cone, x: [least_eigenvalue(x) >= 0], ()),
     "ExpCone": (lambda cone, *args: _cones.exponential(*args), (1, 2)),
-    **dict.fromkeys(("PowCone3D", "PowCone3DApprox"), (_power_3d, (0, 1))),
+    "PowCone3D": (_power_3d, (0, 1)),
+    "PowCone3DApprox": (_power_3d, (0, 1)),
     "PowConeND": (_power_nd, (0,)),
 }
 
@@ -197,6 +196,8 @@ def translate_constraint(constraint: Any, translate: Translator) -> Translated:
         return Translated(constraint, [INEQUALITIES[name](*constraint.args, translate)])
     if name in ("Equality", "Zero"):
         return _equality(constraint, translate)
+    if name == "PSD":
+        return Translated(constraint, [lo.as_expression(translate(constraint.args[0])) >> 0])
     if name in CONES:
         return _cone(constraint, translate)
     raise refusal(f"the constraint {name}", REFUSED.get(name, UNKNOWN))

@@ -6,6 +6,7 @@ down from the outputs. `sums` and `quadratic` judge the sums that are convex tho
 Begin with `proof`.
 """
 
-from lipopt.local.convexity.proof import is_convex
+from lipopt.local.convexity.proof import is_convex, is_convex_within
+from lipopt.local.convexity.ranges import Ranges
 
-__all__ = ["is_convex"]
+__all__ = ["Ranges", "is_convex", "is_convex_within"]

@@ -24,8 +24,12 @@ def is_convex(program: Program, lower: Array, upper: Array) -> bool:
 
     False means only that no proof was found. Data are taken as exact up to their rounding.
     """
+    return is_convex_within(Ranges(program, lower, upper))
+
+
+def is_convex_within(ranges: Ranges) -> bool:
     with np.errstate(all="ignore"):
-        return _Proof(Ranges(program, lower, upper)).holds()
+        return _Proof(ranges).holds()
 
 
 class _Proof:
