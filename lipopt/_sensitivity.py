@@ -15,11 +15,13 @@ from lipopt.expr.comparisons import Constraint
 from lipopt.expr.compiler.program import UNIT
 from lipopt.expr.node import AFFINE, Node
 from lipopt.expr.ops.kinks import Where
+from lipopt.expr.ops.round import UserFunction
 from lipopt.solvers.outcome import Outcome
 
 # Gradients are sampled at these shares of the point's size in turn. The answer's own error lies among them.
 RADII = (1e-9, 1e-7, 1e-5, 1e-3)
 SAMPLES = 10  # at one radius, for each unknown
+FEW_UNKNOWNS = 20  # sampling for this many takes milliseconds
 # Gradients count as balanced when this share of the longest is left.
 BALANCED = 1e-5
 # A condition within this share of the point's size of zero is on its boundary.
@@ -54,13 +56,18 @@ class Lagrangian:
         self._has_prices = outcome.multipliers is not None or not (lowered.linear or lowered.nonlinear)
         self._kinks = None if outcome.duals is None else outcome.duals.kinks
 
-    def knows(self, parameter: Node) -> bool:
+    def is_cheap(self, parameter: Node) -> bool:
+        """Whether this slope can be had unasked: with little sampling, and no call of a user's function."""
+        calls_user = any(isinstance(step.op, UserFunction) for step in self._lowered.program.steps)
+        return self._knows(parameter) or (self._x.size <= FEW_UNKNOWNS and not calls_user)
+
+    def _knows(self, parameter: Node) -> bool:
         """Whether the run left all the multipliers that this slope needs."""
         return self._has_prices and (self._kinks is not None or id(parameter) not in self._lowered.in_program)
 
     def slope(self, parameter: Node) -> Array | None:
         """The flat gradient, for the minimised objective. None if no multipliers can be found."""
-        slopes = self._from_multipliers if self.knows(parameter) else self._from_samples
+        slopes = self._from_multipliers if self._knows(parameter) else self._from_samples
         return None if slopes is None else slopes.get(id(parameter), np.zeros(parameter._size))
 
     def _row_seeds(self) -> Seeds:

@@ -34,7 +34,7 @@ class Snapshot(Portable):
     def __getstate__(self) -> dict[str, Any]:
         slopes = dict(self._slopes)
         for number, leaf in enumerate(self._leaves):
-            if leaf._kind != AFFINE and self._lagrangian is not None and self._lagrangian.knows(leaf):
+            if leaf._kind != AFFINE and self._lagrangian is not None and self._lagrangian.is_cheap(leaf):
                 slopes[number] = self._lagrangian.slope(leaf)
         return vars(self) | {"_slopes": slopes, "_lagrangian": None, "_is_unpickled": True}
 

@@ -126,6 +126,12 @@ def test_a_pickle_answers_with_the_model_and_without(valleys):
             loaded[lo.Variable(name="x")]
 
 
+def test_a_pickle_has_the_slope_of_an_exact_fit():
+    x, p = lo.Variable(), lo.Parameter(value=2)
+    result, p = pickle.loads(pickle.dumps((lo.Problem(lo.Minimize(abs(x - p) + 3 * p)).solve(), p)))
+    assert result.sensitivity(p) == pytest.approx(3)
+
+
 def test_a_pickle_holds_no_formula():
     x = lo.Variable(value=1)
     result = lo.Problem(lo.Minimize(lo.function(lambda v: (abs(v - 2), np.sign(v - 2)), x))).solve()
@@ -143,3 +149,13 @@ def test_wrong_questions_are_refused(valleys):
         result.sensitivity(lo.Parameter())
     with pytest.raises(lo.ModelError, match="infeasible"):
         lo.Problem(lo.Minimize(x), [x >= p, x <= 0]).solve().sensitivity(p)
+
+
+def test_a_result_of_an_earlier_release_says_what_it_lacks(valleys):
+    problem, x, _ = valleys
+    result = problem.solve()
+    del result._snapshot, result.error
+    loaded = pickle.loads(pickle.dumps(result))
+    with pytest.raises(lo.ModelError, match="earlier release"):
+        loaded[x]
+    assert loaded.error is None

@@ -3,6 +3,7 @@
 from benchmarks.suites.applications import applications, completion, growth
 from benchmarks.suites.applied import constrained, models
 from benchmarks.suites.bridges import pyomo
+from benchmarks.suites.cases import cases
 from benchmarks.suites.conic import conic
 from benchmarks.suites.global_search import proofs
 from benchmarks.suites.overhead import overhead
@@ -23,6 +24,7 @@ SUITES = {
         growth,
         completion,
         path,
+        cases,
         threads,
         million,
         paper,

@@ -242,7 +242,7 @@ class Semidefinite(Constraint):
 
     def _largest_eigenvalue(self, matrix: Expression) -> Expression:
         largest = spectral.over_axes("lambda_max", matrix, (matrix.ndim - 2, matrix.ndim - 1))
-        return build.labelled(largest, Label("lambda_max", (matrix,)))
+        return build.labelled(largest, Label("lambda_max", (self._matrix,)))
 
     @property
     def shape(self) -> tuple[int, ...]:
