@@ -226,7 +226,10 @@ def test_a_loop_follows_its_parameters_and_survives_pickling():
 
 
 def test_a_loop_through_an_op_that_cannot_recur_keeps_its_running_order():
-    model = looped(lambda s, u, t: (TURN @ s + u) / (1 + np.linalg.norm(s + u, 3)), np.ones(3))
+    def radius(v):
+        return np.max(np.abs(np.linalg.eigvals(TURN + np.diag(v))))
+
+    model = looped(lambda s, u, t: (TURN @ s + u) / (1 + radius(s + u)), np.ones(3))
     program = compiled(model)
     assert not program.recursive
     assert program.forward(DATA).outputs[0] == pytest.approx(model(DATA))

@@ -296,6 +296,9 @@ def test_ufuncs_without_an_atom_are_refused():
 @pytest.mark.parametrize("path", sorted(path for path, ufunc in UFUNCS.items() if ufunc in dispatch.UFUNCS))
 def test_a_ufunc_and_its_methods(path):
     ufunc = UFUNCS[path]
+    if ufunc in (np.left_shift, np.right_shift):  # they shift no bits, but make a semidefinite constraint
+        assert isinstance(ufunc(np.eye(2), lo.Variable((2, 2))), lo.Constraint)
+        return
     calls = [UNARY[i] for i in (0, 1, 2, 5)] if ufunc.nin == 1 else BINARY[:6]
     assert "equal" in walk(ufunc.__name__, ufunc, calls, option_names(ufunc))
     if ufunc.nin == 2 and ufunc.signature is None:
