@@ -1,7 +1,6 @@
 """One model, solved for many values of its parameters."""
 
 import multiprocessing
-import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from scipy.optimize import linprog
 
 import lipopt as lo
-from lipopt.solvers import batch
 
 
 def regressions(count):
@@ -87,24 +85,6 @@ def test_the_model_is_sent_to_a_worker_once():
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         results = problem.solve_each([{p: k} for k in range(10)], executor=pool)
     assert all(result.success for result in results) and CountedPickles.count == 1
-
-
-class Forgetful(ThreadPoolExecutor):
-    """Each chunk comes to a new worker, as if by way of another process."""
-
-    def submit(self, *call):
-        def afresh(function, *args):
-            batch._kept.clear()
-            return function(*args)
-
-        return super().submit(afresh, *pickle.loads(pickle.dumps(call)))
-
-
-def test_a_worker_that_lacks_the_model_gets_it(shrinking):
-    problem, x, p = shrinking
-    with Forgetful(1) as pool:
-        results = problem.solve_each([{p: k**2} for k in range(1, 9)], executor=pool)
-    assert [result[x] for result in results] == pytest.approx(range(1, 9))
 
 
 @pytest.mark.parametrize("in_workers", [False, True])

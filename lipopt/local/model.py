@@ -46,7 +46,7 @@ from lipopt.local.nesting import nesting
 from lipopt.local.pieces import Block, Pieces, Seen
 from lipopt.local.rounds import Round, round_kinks
 from lipopt.local.squares import squares_of
-from lipopt.local.structure import NONE, has_kinks, penalty_results, structure_of
+from lipopt.local.structure import NONE, has_kinks, is_tall_p_norm, penalty_results, structure_of
 
 # A cost that is below this share of the terms that formed it is rounding.
 CANCELLED = 1e-12
@@ -159,7 +159,7 @@ class LocalModel:
             return np.zeros(step.shape[1], dtype=bool)
         speed = norms(row_norms(jacobian).reshape(step.shape).T, step.op.p)
         u = self.sweep.tape[step.results]
-        return (u > reach * speed * NEARER) & (u > 0)
+        return (u > reach * speed * NEARER ** (3 if is_tall_p_norm(step, self.program.n) else 1)) & (u > 0)
 
     def _switch_rows(self, block: Block) -> Matrix:
         rows, threshold = block.switched(self.arguments[block.step]), block.kinks.threshold

@@ -48,6 +48,11 @@ def has_kinks(step: Step) -> bool:
     return step.op.kinked or step.op.sampled
 
 
+def is_tall_p_norm(step: Step, n: int) -> bool:
+    """A p-norm's cone is slow and frail. With far more entries than variables, its apex is seldom met."""
+    return isinstance(step.op, PNorm) and step.shape[0] > 2 * max(n, LONG_ROW)
+
+
 def _result_counts(step: Step, counts: Array) -> Array:
     """A bound on the nonzeros in each result's Jacobian row, from those of the arguments."""
     table = counts.reshape(step.shape)
@@ -189,7 +194,7 @@ class Structure:
         self.quadratic = (
             not self.sampled
             and all(self._is_quadratic(program, number) and not self.before_kink[number] for number in curved)
-            and not any(isinstance(step.op, PNorm) and step.shape[0] > 2 * self.n for step in steps)
+            and not any(is_tall_p_norm(step, self.n) for step in steps)
         )
         self._feeds: list[Feed] = []
 

@@ -16,7 +16,7 @@ from lipopt.solvers.checks import (
     margin_of,
     restarted,
 )
-from lipopt.solvers.evaluator import Point
+from lipopt.solvers.evaluator import CHEAP, Point
 from lipopt.solvers.loop import Run, Verdict, descend
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled import stages
@@ -33,8 +33,6 @@ from lipopt.solvers.verdict.audit import audited
 STAGE = 150
 # Checks in a row whose better point led to nothing, before the run ends.
 FUTILE = 3
-# A nonconvex model is descended a second time if the first took at most this work, about 0.25 s.
-CHEAP = 5e8
 # On the short path, no variable moves by more than this share of a natural step at a time.
 CAUTION = 0.25
 

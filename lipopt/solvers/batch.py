@@ -88,14 +88,12 @@ def sendable(ending: Any) -> Any:
     return ending
 
 
-class _Parcel:
-    """The work of a batch, on its way to a worker. Its pickle holds the work only if it `carries`.
+class _Parcel(NamedTuple):
+    """The work of a batch, on its way to a worker. Its pickle holds the work only if it `carries`."""
 
-    Dask would take a tuple or a dataclass apart, and send all that is in it.
-    """
-
-    def __init__(self, name: str, work: _Work, carries: bool) -> None:
-        self.name, self.work, self.carries = name, work, carries
+    name: str
+    work: _Work
+    carries: bool
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Delivery, (self.name, self.work if self.carries else None)

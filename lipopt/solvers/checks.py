@@ -8,6 +8,8 @@ from lipopt._matrices import EPS
 from lipopt.local.structure import structure_of
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import Run, Verdict
+from lipopt.solvers.monitor import violation
+from lipopt.solvers.polyhedron import LARGEST_VIOLATION
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import Scales
 from lipopt.solvers.structured import penalty, stopping
@@ -47,6 +49,9 @@ def check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     evaluator, best, solved = run.evaluator, run.evaluator.best, verdict.evidence
     assert best is not None
     point = evaluator.weigh(verdict.point)
+    is_stationary = verdict.status == Status.STATIONARY
+    if is_stationary and violation(evaluator, point) > LARGEST_VIOLATION and evaluator.settles_at(point):
+        return Finding(False, evaluator.evaluate(point.x))
     if not best.feasible and (nearer := escape.toward_feasibility(evaluator, best)) is not None:
         return Finding(False, nearer)
     if not point.feasible and (best.feasible or evaluator.is_far(point)):

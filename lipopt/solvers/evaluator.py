@@ -1,5 +1,6 @@
 """The one place where the model is evaluated: it keeps the bounds, the limits and the best point."""
 
+import copy
 import math
 import threading
 import time
@@ -20,17 +21,19 @@ from lipopt.solvers.polyhedron import LEAST_SIZE
 from lipopt.solvers.projection import project
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.qp.work import CALL
-from lipopt.solvers.rays import room_along
+from lipopt.solvers.rays import room_along, turns_back
 from lipopt.solvers.result import Status
 from lipopt.solvers.task import Task
 
 # A nonlinear constraint holds if it is broken by less than this share of the size of its terms.
 FEASIBILITY = 1e-9
 # A run has gone far once the best point, or the fall in its value, is this many times the start's.
-FAR_POINT, FAR_VALUE = 1e18, 1e40
+FAR_POINT, FAR_VALUE = 1e18, 1e60
 # The work of building a local model and its QP, for each step of the program. A search may always
 # take the second figure, which is about ten milliseconds.
 MODEL, FREE_WORK = 50 * CALL, 2e7
+# A descent of up to this work, a quarter of a second, is cheap to repeat. A longer one has less to spare.
+CHEAP = 5e8
 
 # A run that begins while this holds an event ends as interrupted once it is set. Only the main thread hears
 # Ctrl-C, and this is how it stops the others.
@@ -98,9 +101,10 @@ class Evaluator:
 
     @contextmanager
     def searching(self) -> Iterator[None]:
-        """Look for a better point. All such searches together get as much work as the descent has had."""
+        """Look for a better point. All such searches together get at most the work of the descent."""
         began = self.work
-        self._most_work = began + max(began - self._searched, FREE_WORK) - self._searched
+        descent = began - self._searched
+        self._most_work = descent + max(min(descent, CHEAP + descent / 4), FREE_WORK)
         try:
             yield
         except Exhausted:
@@ -226,12 +230,30 @@ class Evaluator:
             raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)
 
     def _has_an_end(self, point: Point) -> bool:
-        """Whether a bound or a linear constraint lies further still. Only what is beyond it is then far."""
-        d = point.x if self.home is None else point.x - self.home.x
-        room = room_along(self.task.polyhedron, point.x, d, self.natural_step)
-        if np.abs(point.x).max() <= self._far_point or room == np.inf:
+        """Whether the run would meet a limit further on. Only what is beyond that is then far."""
+        d, size = point.x if self.home is None else point.x - self.home.x, np.abs(point.x).max()
+        if size <= self._far_point:
             return False
-        self.expect((1 + room) * np.abs(point.x).max())
+        room = room_along(self.task.polyhedron, point.x, d, self.natural_step)
+        # A convex model may also fall for ever along a curve, so it is followed only so far.
+        if (
+            room == np.inf
+            and self.task.is_convex
+            and size < FAR_POINT**3
+            and turns_back(self.task, point.x, d)
+        ):
+            room = 0.0
+        if room < np.inf:
+            self.expect((1 + room) * size)
+        return room < np.inf
+
+    def settles_at(self, point: Point) -> bool:
+        """A run that stops is not on its way to infinity. True if that tightens the constraints."""
+        polyhedron = copy.copy(self.task.polyhedron)
+        if np.abs(point.x).max() <= polyhedron.ordinary:
+            return False
+        polyhedron.ordinary = math.inf
+        self.task, self.best = replace(self.task, polyhedron=polyhedron), None
         return True
 
     def expect(self, size: float) -> None:

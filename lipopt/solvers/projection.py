@@ -37,15 +37,19 @@ def project(polyhedron: Polyhedron, x: Array, step: Array, router: Router) -> Ar
 
 
 def least_violation(
-    polyhedron: Polyhedron, step: Array, check_time: Callable[[], object]
+    polyhedron: Polyhedron, step: Array, check_time: Callable[[], object], centre: Array | None = None
 ) -> tuple[Array | None, bool]:
     """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
     norms = row_norms(polyhedron.matrix, step)
+    is_first, centre = centre is None, polyhedron.clip(0 * step) if centre is None else centre
     inverse = 1 / np.where(norms > 0, norms, 1.0)
-    rows, limit = scaled(polyhedron.matrix, inverse, step), polyhedron.limit * inverse
+    rows, limit = (
+        scaled(polyhedron.matrix, inverse, step),
+        (polyhedron.limit - polyhedron.matrix @ centre) * inverse,
+    )
     count, both = limit.size, np.flatnonzero(polyhedron.is_equal)
     loosened = sparse.block_array([[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]])
-    low, high = (side / step for side in polyhedron.hard)
+    low, high = ((side - centre) / step for side in polyhedron.hard)
     program = Program(
         np.repeat([0.0, 1.0], [step.size, count]),
         loosened.tocsr(),
@@ -55,9 +59,12 @@ def least_violation(
     x, is_optimal = linprog(
         program, check_time, primal_feasibility_tolerance=TOLERANCE, infinite_bound=np.inf
     )
-    if x is None or not is_optimal:
+    if x is None:
         return None, False
-    return np.clip(x[: step.size] * step, *polyhedron.hard), bool(program.cost @ x > 0)
+    found = np.clip(centre + x[: step.size] * step, *polyhedron.hard)
+    if is_first and np.abs(x).max() > FAR:  # measured from there, a large offset costs no digits
+        return least_violation(polyhedron, step, check_time, found)
+    return (found, bool(program.cost @ x > 0)) if is_optimal else (None, False)
 
 
 def _shortest_step(limits: StepLimits, router: Router) -> Array | None:

@@ -45,3 +45,11 @@ def is_ray(task: Task, x: Array, d: Array, units: Array) -> bool:
     far = x + _cleaned(far, units, CLEARLY)[0]
     sweep = program.forward(far)
     return bool(sweep.outputs[0] < -CLEARLY * output_sizes(program, sweep, np.abs(far), with_values=True)[0])
+
+
+def turns_back(task: Task, x: Array, d: Array) -> bool:
+    """Whether, far beyond `x` along `d`, the objective has clearly risen or a constraint is broken."""
+    program, far = task.program, x + STRETCH * d
+    sweep = program.forward(task.polyhedron.clip(far))
+    rises = np.append(sweep.outputs[0] - program.forward(x).outputs[0], sweep.outputs[1:])
+    return bool((rises > CLEARLY * output_sizes(program, sweep, np.abs(far), with_values=True)).any())

@@ -146,7 +146,7 @@ def _minimise(shared: Run, x0: Array, others: Starts) -> Verdict:
         if isinstance(x := _feasible_start(evaluator, x0), Verdict):
             return x
         verdict = _by_auto(shared, evaluator.evaluate(x))
-    return _from_other_starts(shared, _from_the_origin(shared, x0, verdict), others)
+    return _from_other_starts(shared, _from_the_origin(shared, x0, verdict, task.polyhedron.ordinary), others)
 
 
 def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
@@ -171,13 +171,13 @@ def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
     )
 
 
-def _from_the_origin(shared: Run, x0: Array, verdict: Verdict) -> Verdict:
+def _from_the_origin(shared: Run, x0: Array, verdict: Verdict, ordinary: float) -> Verdict:
     """A run that stayed beyond the model's constants, where it started, may have lost much in rounding."""
     evaluator, point = shared.evaluator, verdict.point
     size, margin = np.abs(point.x).max(), margin_of(shared, verdict)
     is_broken = violation(evaluator, point) > LARGEST_VIOLATION
     is_lost = is_broken or margin > SHRUNK * shared.options.tol * abs(point.fun)
-    if not (is_lost and evaluator.task.polyhedron.ordinary < size < SHRUNK * np.abs(x0).max()):
+    if not (is_lost and ordinary < size < SHRUNK * np.abs(x0).max()):
         return verdict
     x, best, evaluator.best, shared.passed = 0 * x0, evaluator.best, None, None
     found = _feasible_start(evaluator, x)
@@ -215,10 +215,14 @@ def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict
             continue
         shared.monitor.record_jump(verdict.point, point)
         found = _by_auto(shared, point)
-        if (found.status == Status.STATIONARY) != (verdict.status == Status.STATIONARY):
-            verdict = found if found.status == Status.STATIONARY else verdict
-        elif is_better(shared, found.point, verdict.point, margin_of(shared, verdict)):
+        is_success, was_success = found.status == Status.STATIONARY, verdict.status == Status.STATIONARY
+        if is_success > was_success or (
+            is_success == was_success
+            and is_better(shared, found.point, verdict.point, margin_of(shared, verdict))
+        ):
             verdict = found
+        elif is_success and verdict.flat.size < x0.size:  # so the plateau was no trap
+            break
         shared.passed = verdict if verdict.status == Status.STATIONARY else None
         if is_settled():
             break

@@ -12,8 +12,8 @@ from lipopt.expr.ops.base import Columnwise, SecondDerivative
 
 Rule = Callable[[Array, Array], Array]
 
-# The slope of x log x is infinite at zero, where constraints often hold an entry. Its derivatives are taken
-# no nearer to zero than this, which changes the value that they predict by less than a rounding.
+# The slope of x log x is infinite at zero, where constraints often hold an entry. Its curvature is taken no
+# nearer to zero than this. Its slope is, since a milder one could be cancelled by another term's.
 NEAREST_TO_ZERO = 1e-20
 ROOT_PI, ROOT_TWO = float(np.sqrt(np.pi)), float(np.sqrt(2))
 
@@ -94,7 +94,7 @@ RULES: dict[str, tuple[Callable[[Array], Array], Rule, Rule]] = {
     "logit": (special.logit, lambda z, u: 1 / (z * (1 - z)), lambda z, u: (2 * z - 1) / (z * (1 - z)) ** 2),
     "xlogx": (
         lambda z: special.xlogy(z, z),
-        lambda z, u: 1 + np.log(np.maximum(z, NEAREST_TO_ZERO)),
+        lambda z, u: 1 + np.log(np.maximum(z, np.finfo(float).tiny)),
         lambda z, u: 1 / np.maximum(z, NEAREST_TO_ZERO),
     ),
     "erf": (special.erf, lambda z, u: _bell(z), lambda z, u: -2 * z * _bell(z)),

@@ -10,14 +10,14 @@ from lipopt.solvers.qp import newton
 from lipopt.solvers.qp.conic import has_conic_form, to_conic
 from lipopt.solvers.qp.form import QP
 from lipopt.solvers.qp.spectral import Ordered
-from lipopt.solvers.qp.work import BLAS, CALL, LONGEST, cholesky_work, factor_work
+from lipopt.solvers.qp.work import BLAS, CALL, LONGEST, SUPERNODAL, cholesky_work, factor_work
 
 # The iterations of an interior-point method, and the Newton method's steps to a rough and an exact answer.
 ITERATIONS, ROUGH_STEPS, EXACT_STEPS = 20, 20, 60
 # Beside its factorisation, such an iteration spends this much on each entry of the QP, and on each row.
 ENTRY, ROW = 40, 600
 # No factorisation is begun that is larger than this, since it would hardly fit in memory.
-LARGEST = 20 * LONGEST
+LARGEST = 10 * LONGEST
 SHORT_ROW = 6  # only rows of up to this many entries are squared to find the pattern, which keeps that cheap
 
 
@@ -86,7 +86,8 @@ class Estimates:
 
     @property
     def iteration(self) -> float:
-        return self.factor + self._passes
+        by_blocks = SUPERNODAL + 3 * self.factor / BLAS if self._passes < self.factor / 20 else np.inf
+        return min(self.factor, by_blocks) + self._passes
 
     @cached_property
     def library(self) -> float:

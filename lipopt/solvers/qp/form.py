@@ -94,7 +94,7 @@ class Accuracy(NamedTuple):
         small = self.small(merit)
         hidden = gap + np.maximum(sizes - self.excused, 0.0) @ self.distances
         exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
-        if not decrease > 0:
+        if not (decrease > 0 and w.any()):
             return exact, np.inf
         share = (gap + np.sqrt((residual @ residual) * (w @ w))) / decrease
         # Near the end a rough step would only put the stopping test off.
@@ -182,7 +182,7 @@ class QP:
         """Those of an interior-point method's residuals and of its gap. A rough step needs fewer digits."""
         wanted = self.accuracy
         rough = (wanted.forcing / 100) ** 2 * min(abs(wanted.merit) / 10, 1.0)
-        gap = max(TOLERANCE, wanted.relative * abs(wanted.merit) / 100, rough)
+        gap = max(TOLERANCE, wanted.relative * abs(wanted.merit) / 1000, rough)
         return max(TOLERANCE, 0.0 if self.tolerance.size else rough / 10), gap
 
     def _measures(self, z: Array, y: Array) -> Measures:
@@ -190,8 +190,11 @@ class QP:
         violation = max((each.violation for each in found), default=0.0)
         return Measures(sum(each.value for each in found), sum(each.gap for each in found), violation)
 
-    def judged(self, w: Array, y: Array, converged: bool = False) -> Answer:
-        """The KKT errors of a step `w` with the multipliers `y`, which must lie in their sets."""
+    def judged(self, w: Array, y: Array, converged: bool = False, enough: float = 0.0) -> Answer:
+        """The KKT errors of a step `w` with the multipliers `y`, which must lie in their sets.
+
+        A step counts as `converged` too if its error is at most `enough`.
+        """
         w = np.minimum(np.maximum(w, self.lower), self.upper) if self.bounded else w
         z, bent, size = self.center + self.rows @ w, self.curvature(w), float(np.abs(w).max())
         value, gap, violation = self._measures(z, y)
@@ -207,7 +210,8 @@ class QP:
         merit = abs(self.accuracy.merit - decrease + w @ bent / 2)
         exact, rough = self.accuracy.errors(w, residual, gap, decrease, merit)
         broken = self._infeasibility(z, violation, size)
-        is_a_step = converged and (decrease > self.accuracy.small(merit) or not self.holds_at_zero)
+        is_solved = converged or (exact <= enough and broken <= 2)
+        is_a_step = is_solved and (decrease > self.accuracy.small(merit) or not self.holds_at_zero)
         is_accepted = is_a_step or ((exact <= 2 or rough <= 1) and broken <= 2)
         is_close = max(gap / max(abs(self.accuracy.merit), 1.0), largest, violation) < NEAR / 10
         error = min(max(min(exact, rough), broken), HOPELESS)

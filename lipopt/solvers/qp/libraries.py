@@ -11,8 +11,9 @@ from lipopt._matrices import Array, compressed, from_triplets
 from lipopt.solvers.qp.conic import Conic, joined
 from lipopt.solvers.qp.interrupts import run_clarabel
 from lipopt.solvers.qp.osqp_workspace import Workspace
+from lipopt.solvers.qp.work import SUPERNODAL
 
-MAX_ITERATIONS = 150  # of an interior-point method
+MAX_ITERATIONS = 100  # of an interior-point method
 OSQP_ITERATIONS = 4000  # its own default
 # By default OSQP times its changes of rho by the clock, and a solve would not repeat.
 OSQP_SETTINGS = {"polishing": True, "adaptive_rho_interval": 25, "check_termination": 5}
@@ -20,7 +21,6 @@ OSQP_SETTINGS = {"polishing": True, "adaptive_rho_interval": 25, "check_terminat
 OSQP_TOLERANCES = (1e-4, 1e-7, 1e-10)
 # PIQP is quicker on dense arrays up to this many entries in the rows.
 PIQP_DENSE = 1500
-SUPERNODAL = 3e7  # Clarabel's supernodal factorisation pays only beyond this work
 CONES = {
     "second-order": clarabel.SecondOrderConeT,
     "semidefinite": clarabel.PSDTriangleConeT,
@@ -92,6 +92,7 @@ def by_piqp(conic: Conic, tolerance: float, gap: float) -> Found:
     settings.eps_abs, settings.eps_duality_gap_abs = tolerance, gap
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
     settings.max_iter = MAX_ITERATIONS
+    settings.rho_init = settings.delta_init = 1e-8  # its default regularisation swamps a narrow feasible set
     solver.setup(**problem)
     converged = solver.solve() == piqp.PIQP_SOLVED
     result = solver.result

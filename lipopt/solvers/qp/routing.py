@@ -44,11 +44,14 @@ class Router:
         ):
             return start
         job = Job(qp, start, Estimates(qp, self._patterns), self._workspace, self._seconds_left, longest)
-        winner = None
+        winner = last = None
         for solver, budget in self._plan(job):
             # Once a library has converged, another would do no better.
-            if (job.best.is_converged and solver is not solvers.POLISH) or not solver.accepts(job):
+            is_polish = solver is solvers.POLISH
+            is_due = last not in (None, "newton") if is_polish else not job.best.is_converged
+            if not (is_due and solver.accepts(job)):
                 continue
+            last = solver.name
             answer = solver.solve(job, budget) or start._replace(error=np.inf)
             self._seconds_left()
             if job.is_infeasible:
@@ -56,7 +59,7 @@ class Router:
             is_final = answer.is_accepted or longest < np.abs(answer.w).max() < np.inf
             if is_final or answer.is_converged or answer.error < (job.best.error if winner else np.inf):
                 job.best = answer
-                winner = winner if winner and solver is solvers.POLISH else solver.name
+                winner = winner if winner and is_polish else solver.name
             if budget < np.inf:
                 self._remember(solver.name, is_final)
             elif not (is_final or answer.is_close or answer.is_converged):
@@ -74,9 +77,10 @@ class Router:
         plan = [(solver, np.inf) for solver in (*preferred, solvers.DIRECT)]
         if not preferred and (gamble := self._gamble(job)) is not None:
             plan.append((gamble, work.library))
-        plan += [(solver, np.inf) for solver in (solvers.PIQP, solvers.CLARABEL) if solver not in preferred]
-        # What an interior-point method leaves unfinished is most often close.
-        plan += [(solvers.POLISH, work.library + work.newton / 10), (solvers.REFINED, np.inf)]
+        # What an interior-point method leaves unfinished is most often close, and so quick to polish.
+        polish = solvers.POLISH, work.library + work.newton / 10
+        for solver in (solvers.PIQP, solvers.HASTY, solvers.CLARABEL):
+            plan += [polish] if solver in preferred else [(solver, np.inf), polish]
         return [*plan, (solvers.NEWTON, 2 * work.library + work.newton / 2)]
 
     def _gamble(self, job: Job) -> Solver | None:

@@ -15,7 +15,10 @@ from lipopt.solvers.qp.estimates import Estimates
 from lipopt.solvers.qp.factor import ldl, shifted_cholesky
 from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.osqp_workspace import Workspace
-from lipopt.solvers.qp.work import CALL, LONGEST
+from lipopt.solvers.qp.work import CALL, LONGEST, SUPERNODAL
+
+# The QP's accuracy is a twentieth of `tol`. A library that stops within `tol` has done enough.
+ENOUGH = 20.0
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Job:
     def judged(self, found: libraries.Found, each_iteration: float) -> Answer:
         self.spent += found.iterations * each_iteration
         y = self.qp.project(self.conic.multipliers(found.duals))
-        return self.qp.judged(found.x[: self.qp.linear.size], y, found.converged)
+        return self.qp.judged(found.x[: self.qp.linear.size], y, found.converged, ENOUGH)
 
 
 class Solver(NamedTuple):
@@ -87,6 +90,17 @@ def _by_clarabel(job: Job, budget: float, refine: bool) -> Answer:
     return job.judged(found, job.work.iteration)
 
 
+def _is_brief(job: Job) -> bool:
+    """PIQP cannot be stopped, so it takes only what it will soon finish."""
+    return job.qp.is_polyhedral and job.work.library <= LONGEST and job.work.factor <= 2 * SUPERNODAL
+
+
+def _may_skip_refinement(job: Job) -> bool:
+    """Without it Clarabel is a quarter quicker, but seldom gets an exact answer under a curved constraint."""
+    is_curved = any(isinstance(each, Balls) and each.caps is None for each in job.qp.sets)
+    return job.work.library < np.inf and (job.qp.accuracy.is_rough or not is_curved)
+
+
 def _can_project(job: Job) -> bool:
     return not any(isinstance(each, Balls) and each.p != 2 for each in job.qp.sets)
 
@@ -104,10 +118,9 @@ def _by_newton(job: Job, budget: float) -> Answer:
 
 DIRECT = Solver("direct", _has_no_rows, _by_factoring)
 OSQP = Solver("osqp", lambda job: job.qp.is_polyhedral and job.work.factor <= LONGEST, _by_osqp)
-# PIQP cannot be stopped, so it takes only what it will soon finish. Clarabel stops between iterations.
-PIQP = Solver("piqp", lambda job: job.qp.is_polyhedral and job.work.library <= LONGEST, _by_piqp)
-CLARABEL = Solver("clarabel", lambda job: job.work.library < np.inf, partial(_by_clarabel, refine=False))
-REFINED = CLARABEL._replace(solve=partial(_by_clarabel, refine=True))
+PIQP = Solver("piqp", _is_brief, _by_piqp)
+HASTY = Solver("clarabel", _may_skip_refinement, partial(_by_clarabel, refine=False))
+CLARABEL = Solver("clarabel", lambda job: job.work.library < np.inf, partial(_by_clarabel, refine=True))
 NEWTON = Solver("newton", _can_project, _by_newton)
 POLISH = NEWTON._replace(accepts=_can_polish)
 BY_NAME = {solver.name: solver for solver in (OSQP, PIQP, CLARABEL, NEWTON)}

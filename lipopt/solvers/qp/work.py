@@ -11,6 +11,7 @@ from lipopt._matrices import Array, Matrix, is_dense, nonzeros_by_row
 
 CALL = 1e4  # the work of any call to NumPy or SciPy
 BLAS = 15.0  # a product or factorisation of dense matrices does this many multiplications for each unit
+SUPERNODAL = 3e7  # beyond this, Clarabel factors a sparse matrix by dense blocks, which is a third as good
 LONGEST = 3e9  # the most work that is begun if it cannot be stopped
 SEED = 13
 # An estimate must itself be cheap: it has this many rounds, and reads its matrix at most this many times.

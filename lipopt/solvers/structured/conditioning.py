@@ -47,6 +47,14 @@ class Conditioning(NamedTuple):
     is_undecidable: bool
 
 
+class Passed(NamedTuple):
+    """What is known once the test entry by entry has been passed."""
+
+    residual: Array
+    tol: float
+    steepest: float  # no row need count as steeper than this
+
+
 def _size(model: LocalModel) -> float:
     """That of the objective, or of its nonlinear terms if those cancel in it."""
     program, sweep = model.program, model.sweep
@@ -93,11 +101,13 @@ def _constraint_rows(
     return found
 
 
-def _hides_nothing(blocks: list[Rows], residual: Array | None, tol: float) -> bool:
-    """Whether the data is well-conditioned, or else a QP's `residual` is small in its metric too.
+def _hides_nothing(blocks: list[Rows], passed: Passed | None) -> bool:
+    """Whether the data is well-conditioned, or else the QP's residual is small in its metric too.
 
     This takes the Cholesky factor of the Gram matrix, which is far cheaper than a QR factor.
     """
+    if passed is not None:
+        blocks = [(rows, np.fmin(weights, passed.steepest / row_norms(rows))) for rows, weights in blocks]
     squares = sum(squared_columns(rows, weights**2) for rows, weights in blocks)
     alone = sum(squared_columns(rows, weights**2 * (nonzeros_by_row(rows) == 1)) for rows, weights in blocks)
     if np.all(alone * WELL_CONDITIONED**2 > squares):  # each variable has a term of its own, as in a lasso
@@ -108,10 +118,10 @@ def _hides_nothing(blocks: list[Rows], residual: Array | None, tol: float) -> bo
     factor, failed = lapack.dpotrf(matrix)
     if failed or (inverse_condition := lapack.dpocon(factor, 1.0)[0]) < DEPENDENT:
         return False
-    if inverse_condition > WELL_CONDITIONED**-2 or residual is None:
+    if inverse_condition > WELL_CONDITIONED**-2 or passed is None:
         return bool(inverse_condition > WELL_CONDITIONED**-2)
-    residual = finite(residual / lengths)
-    return bool(residual @ lapack.dpotrs(factor, residual)[0] <= (10 * tol) ** 2)
+    residual = finite(passed.residual / lengths)
+    return bool(residual @ lapack.dpotrs(factor, residual)[0] <= (10 * passed.tol) ** 2)
 
 
 def can_analyse(model: LocalModel) -> bool:
@@ -128,8 +138,7 @@ def conditioning_of(
     forces: tuple[Array, Array],
     distances: Array,
     insist: bool,
-    residual: Array | None = None,
-    tol: float = 0.0,
+    passed: Passed | None = None,
 ) -> Conditioning | None:
     """Each coordinate changes the model by about its own size, or else moves the variables by `distances`.
 
@@ -142,7 +151,7 @@ def conditioning_of(
     blocks = _data_rows(model, seed, size) + [
         (scaled(rows, None, units), weights) for rows, weights in limits
     ]
-    if not blocks or (not insist and _hides_nothing(blocks, residual, tol)):
+    if not blocks or (not insist and _hides_nothing(blocks, passed)):
         return None
     data = np.vstack([to_dense(scaled(*block)) for block in blocks] + [np.zeros((x.size, x.size))])
     lengths = np.linalg.norm(data, axis=0)

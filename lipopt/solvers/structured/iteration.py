@@ -177,16 +177,14 @@ def turned(evaluator: Evaluator, state: State, solved: Solved, insist: bool = Fa
     if not (task.is_convex or model.program.n <= LONG_ROW):
         return None
     distances = state.scales.distances(solved.point.x)
-    residual = solved.solution.residual if solved.is_stationary else None
+    wanted = solved.tolerances
+    # The test entry by entry already sees past a kink that is far steeper than anything it holds.
+    steepest = JUMP * wanted.excused.max() / (stopping.SAFETY * wanted.tol) if model.count else np.inf
+    passed = (
+        conditioning.Passed(solved.solution.residual, wanted.tol, steepest) if solved.is_stationary else None
+    )
     found = conditioning.conditioning_of(
-        model,
-        evaluator.seed,
-        task.polyhedron,
-        solved.forces,
-        distances,
-        insist,
-        residual,
-        solved.tolerances.tol,
+        model, evaluator.seed, task.polyhedron, solved.forces, distances, insist, passed
     )
     if found is None:
         return None

@@ -122,7 +122,12 @@ class ScaledQP:
     def _choose_scales(self, gradient: Array, softest: float, radius: float, accuracy: Accuracy) -> None:
         """The step cannot be far longer than the softest curvature allows, nor usefully below `finest`."""
         caps = self._caps[self._kept.rows.owner]
-        force = max(np.abs(gradient).max(), caps.max(initial=0.0), *(cone.force for cone in self._cones), 0.0)
+        slope = max(np.abs(gradient).max(), *(cone.force for cone in self._cones), 0.0)
+        force = max(slope, caps.max(initial=0.0))
+        if (
+            slope and self._problem.limits.holds
+        ):  # a kink far steeper than that is a constraint, and sets no scale
+            force = min(force, MISSCALED * slope)
         small = accuracy.relative * abs(accuracy.merit) + accuracy.noise
         self.finest = max(EPS * float(accuracy.distances.max()), min(small / force, radius) if force else 0.0)
         longest = MISSCALED * force / softest if force and self._problem.limits.holds else np.inf
@@ -133,7 +138,7 @@ class ScaledQP:
         problem, rows, first, linear = self._problem, self._kept.rows, self._first, self._linear
         matrix = self._kink_rows()
         center = -rows.gap * self._scale / self.radius
-        caps = self._caps / self._force
+        caps = np.minimum(self._caps / self._force, MISSCALED)
         blocks = [matrix]
         centers = [center]
         inequalities = int(np.searchsorted(linear, problem.limits.inequalities))

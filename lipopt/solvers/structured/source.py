@@ -53,7 +53,11 @@ SWAMPED = 1e-2
 NEARLY_DEPENDENT = (
     "The columns of the data are so nearly dependent that double precision cannot decide whether this is the "
     "minimum. Centre and scale each column before taking powers or products, as in (t - t.mean()) / t.std(), "
-    "or drop one of two near copies."
+    "or drop one of two near copies. A huge penalty has the same effect: write it as a constraint."
+)
+LOST_IN_ROUNDING = (
+    "The objective's terms are so much larger than its value that double precision cannot decide whether "
+    "this is the minimum. Subtract large offsets from the variables, or write a huge penalty as a constraint."
 )
 
 
@@ -63,30 +67,22 @@ class Structured:
     def __init__(self, run: Run, state: State) -> None:
         self._evaluator, self._tol, self.state = run.evaluator, run.options.tol, state
         self.solved: Solved | None = None
-        self._confirmed: Solved | None = None  # the test that the last step's end has passed
+        self._is_solved_once = False  # whether that QP was the whole model, and its step was taken
 
     def direction(self, point: Point) -> Direction | Verdict:
         evaluator = self._evaluator
         while True:
-            state, restored = self.state, self._restored(point)
-            patience = STALLED_AFTER + NULL_STEPS * (state.opaque.capacity if state.opaque else 0)
-            if not point.feasible and penalty.is_heaviest(evaluator, state.scales) and state.opaque is None:
-                patience = INFEASIBLE_AFTER
-            if restored is None or evaluator.is_far(point) or state.idle >= patience:
-                if (
-                    restored is None
-                    or evaluator.is_far(point)
-                    or not self._turns(insist=evaluator.task.is_convex)
-                ):
-                    return self._without_progress(point)
-                continue
-            point, self.solved = evaluator.weigh(restored), None  # so that two models are never held at once
+            restored = self._restored(point)
+            if restored is None or evaluator.is_far(point):
+                return self._without_progress(point)
+            if self.state.idle >= self._patience(point) and not self._turns(insist=evaluator.task.is_convex):
+                return self._without_progress(point)
+            point = evaluator.weigh(restored)
             if point.feasible and point.fun <= evaluator.task.least.value:  # so no constraint has a price
                 multipliers = np.zeros(evaluator.task.polyhedron.limit.size), np.zeros(point.violations.size)
                 return Verdict(Status.STATIONARY, point, 0.0, 0.0, multipliers, bound=point.fun)
-            solved = self._confirmed if self._confirmed and self._confirmed.point.x is point.x else None
-            self._confirmed = None
-            self.solved = solved = solved or solve(evaluator, state, point, self._tol)
+            solved = self._solve(point)
+            state = self.state
             if solved is None:
                 self.state = replace(
                     state, damping=state.damping * JUMP, idle=state.idle + 2, is_elastic=True
@@ -99,7 +95,7 @@ class Structured:
             elif self._gives_up_feasibility(solved):
                 self.state = replace(state, frame=solved.frame, duals=solved.solution.duals)
             elif self._runs_away(solved):
-                self.state = replace(state, frame=solved.frame, is_held_back=True)
+                self.state = replace(state, is_held_back=True)
             else:
                 return self._along(solved)
 
@@ -109,22 +105,33 @@ class Structured:
         direction.correct = None  # it holds the model, and the direction outlives this step
         as_cuts = self.state.opaque is not None and (self.state.opaque.cuts or not step.length)
         rejected = [evaluator.with_slopes(trial) for trial in direction.rejected] if as_cuts else []
-        was_whole = self.state.is_whole
+        self._is_solved_once = self.state.is_whole and step.length == 1
         self.state = state = next_state(evaluator, self.state, solved, step, rejected)
-        if was_whole and step.length == 1:
-            self._confirmed = confirmed(evaluator, state, solved, step.point, self._tol)
-        if (
-            self._confirmed is None
-            and (was_whole or state.idle == 2 or state.age == REMEASURE_EVERY)
-            and self._turns()
-        ):
+        is_slow = state.idle == 2 or state.age == REMEASURE_EVERY
+        if self._is_solved_once or (is_slow and self._turns()):
             return
-        has_left = (
-            self._confirmed is None and solved.multipliers.size and state.scales.is_far_from(step.point.x)
-        )
+        has_left = solved.multipliers.size and state.scales.is_far_from(step.point.x)
         if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / JUMP:
             self.state = with_scales(state, measure(evaluator, step.point, state.scales))
             evaluator.set_penalty(evaluator.penalty, self.state.scales.row_scales)
+
+    def _patience(self, point: Point) -> int:
+        opaque = self.state.opaque
+        if opaque is not None:
+            return STALLED_AFTER + NULL_STEPS * opaque.capacity
+        is_hopeless = not point.feasible and penalty.is_heaviest(self._evaluator, self.state.scales)
+        return INFEASIBLE_AFTER if is_hopeless else STALLED_AFTER
+
+    def _solve(self, point: Point) -> Solved | None:
+        """The QP at `point`, unless the multipliers of the whole model's QP pass the test there."""
+        found = None
+        if self._is_solved_once and self.solved is not None:
+            found = confirmed(self._evaluator, self.state, self.solved, point, self._tol)
+            if found is None:
+                self._turns()
+        self.solved, self._is_solved_once = None, False  # so that two models are never held at once
+        self.solved = found or solve(self._evaluator, self.state, point, self._tol)
+        return self.solved
 
     def _turns(self, insist: bool = False) -> bool:
         """Whether the run goes on in the metric of the data."""
@@ -187,21 +194,22 @@ class Structured:
             if trial.merit < point.merit - self._worth_going_on(solved, is_near):
                 return self._along(solved, Step(1.0, trial))
             point = trial if is_near and trial.merit <= point.merit else point
-        if evaluator.task.is_convex and self._is_undecidable(solved):
-            return Verdict(Status.STALLED, point, message=NEARLY_DEPENDENT, evidence=solved)
+        if (doubt := self._doubt(solved)) is not None:
+            return Verdict(Status.STALLED, point, message=doubt, evidence=solved)
         return self._verdict(Status.STATIONARY, point, solved)
 
-    def _is_undecidable(self, solved: Solved) -> bool:
-        """Whether nearly dependent columns leave a direction, or the value itself, to rounding."""
-        found, point = solved.frame.conditioning, solved.point
-        if (
-            found is None
-            or not found.is_ill
-            or point.fun <= self._evaluator.task.least.value + solved.tolerances.zero
-        ):
-            return False
-        constants = np.abs(solved.solution.duals.kinks.arguments) @ self._evaluator.program.magnitudes.offset
-        return found.is_undecidable or solved.noise > max(SWAMPED * abs(point.fun), np.sqrt(EPS) * constants)
+    def _doubt(self, solved: Solved) -> str | None:
+        """Why double precision cannot decide on a convex model's minimum, if it cannot."""
+        found, size = solved.frame.conditioning, abs(solved.point.fun)
+        is_swamped = solved.noise > SWAMPED * size
+        if not self._evaluator.task.is_convex or size <= solved.tolerances.zero:
+            return None
+        if found is None or not found.is_ill:
+            return LOST_IN_ROUNDING if is_swamped and size > solved.noise else None
+        # An exact fit is all rounding too, but that is then small beside the data.
+        data = np.abs(solved.solution.duals.kinks.arguments) @ self._evaluator.program.magnitudes.offset
+        is_lost = is_swamped and (size > solved.noise or solved.noise > np.sqrt(EPS) * data)
+        return NEARLY_DEPENDENT if found.is_undecidable or is_lost or not solved.is_stationary else None
 
     def _worth_going_on(self, solved: Solved, is_near: bool) -> float:
         """The gain of the last step above which the run is not over."""
@@ -217,7 +225,7 @@ class Structured:
         """The constraints are taken to be inconsistent if even the heaviest penalty finds nothing to gain."""
         solved, evaluator = self.solved, self._evaluator
         if solved is None or point.feasible or evaluator.is_far(point):
-            return Verdict(Status.STALLED, point, evidence=solved)
+            return Verdict(Status.STALLED, point, message=solved and self._doubt(solved), evidence=solved)
         found, weighted = solved.solution, abs(solved.point.merit - solved.point.fun)
         unsolved = solved.tolerances.held_back(found.residual)
         is_stuck = found.decrease <= np.sqrt(self._tol) * weighted

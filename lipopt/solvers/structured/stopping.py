@@ -102,15 +102,18 @@ def tolerances(
 ) -> Tolerances:
     model, limits, units, x = problem.model, problem.limits, scales.units, sweep.tape[: scales.units.size]
     sizes, noise = term_sizes(model.program, sweep, None if last is None else last.kinks.arguments)
-    if model.basis.matrix is not None:
-        return _in_the_datas_metric(model.basis.matrix, model.basis.size, sizes, noise, tol)
-    sizes, distances = sizes * units, scales.distances(x) / units
-    held = sizes
+    held, normals = sizes, np.zeros(x.size)
     if last is not None and model.count:
-        held = multiplier_sizes(model.program, sweep, last.kinks.arguments) * units
+        held = multiplier_sizes(model.program, sweep, last.kinks.arguments)
     if last is not None and not limits.free:
         normals = np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
-        sizes, held = sizes + normals, held + normals
+    if model.basis.matrix is not None:
+        columns = np.abs(model.basis.matrix)
+        reach = 1 / (columns / scales.distances(x)[:, None]).max(axis=0)
+        return _in_the_datas_metric(
+            model.basis.size, sizes @ columns, held @ columns + normals, reach, noise, tol
+        )
+    sizes, held, distances = sizes * units + normals, held * units + normals, scales.distances(x) / units
     terms, is_smooth = sizes, limits.free and not (model.count or model.structure.sampled or task.is_convex)
     if model.count or not limits.free:
         steepest = sensitivity(model.program, sweep, np.eye(1, problem.seed.size)[0]) * units
@@ -143,14 +146,19 @@ def tolerances(
     )
 
 
-def _in_the_datas_metric(basis: Array, size: float, sizes: Array, noise: float, tol: float) -> Tolerances:
-    """There every coordinate has one `size`, and the terms that cancel in it excuse only their rounding."""
-    ones, rounding = np.ones(sizes.size), ROUNDINGS * EPS * (sizes @ np.abs(basis))
-    terms, zero = size * ones, tol * min(1 / 3, ZERO * noise / EPS)
+def _in_the_datas_metric(
+    size: float, sizes: Array, held: Array, reach: Array, noise: float, tol: float
+) -> Tolerances:
+    """There every coordinate has one `size`, and the terms that cancel in it excuse only their rounding.
+
+    A kink that is steep on one side makes a coordinate short, though the other side may be flat. So each
+    keeps the `reach` of a natural step, and is excused no more than its multipliers would be.
+    """
+    terms, rounding = np.full(sizes.size, size), ROUNDINGS * EPS * sizes
+    excused = SAFETY * tol * np.minimum(held, terms) + rounding
     reference = terms + rounding / (SHORT * np.sqrt(tol))
-    return Tolerances(
-        tol, noise, zero, terms, SAFETY * tol * terms + rounding, ones, reference, 0 * ones, 0.0
-    )
+    zero = tol * min(1 / 3, ZERO * noise / EPS)
+    return Tolerances(tol, noise, zero, terms, excused, np.maximum(reach, 1.0), reference, 0 * terms, 0.0)
 
 
 def lagrangian_gradient(problem: Subproblem, duals: Duals) -> Array:

@@ -9,7 +9,7 @@ from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.verdict.escape import SEED, shifted
 
 # A variable is flat if moving it by this share of a natural step, either way, changes nothing.
-NEARBY = 1e-3
+NEARBY = 1e-2
 # Up to this many variables are tried one at a time, if they are not all flat together.
 ONE_BY_ONE = 20
 # A jump is looked for at these shares of a natural step, and must last through this many bisections.
