@@ -12,7 +12,8 @@ from lipopt.solvers.evaluator import Evaluator, Stop
 from lipopt.solvers.options import Options
 from lipopt.solvers.scales import measure
 from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import FINEST, JUMP, Solved, first_state, solve
+from lipopt.solvers.structured.iteration import Solved, solve
+from lipopt.solvers.structured.state import FINEST, LARGEST_CHANGE, first_state
 from lipopt.solvers.task import Task
 from lipopt.solvers.verdict.ties import ties_of
 
@@ -68,7 +69,7 @@ def activity_at(task: Task, x: Array) -> Activity | None:
         if (point := evaluator.evaluate(x)).merit == np.inf:
             return None
         scales = measure(evaluator, point)
-        evaluator.set_penalty(JUMP * penalty.first_weight(scales), scales.row_scales)
+        evaluator.set_penalty(LARGEST_CHANGE * penalty.first_weight(scales), scales.row_scales)
         state = replace(first_state(evaluator, scales, duals=task.duals_before), forcing=FINEST)
         solved = solve(evaluator, state, evaluator.weigh(point), options.tol)
     except Stop:

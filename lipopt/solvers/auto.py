@@ -23,9 +23,9 @@ from lipopt.solvers.sampled import stages
 from lipopt.solvers.sampled.face import has_small_faces
 from lipopt.solvers.scales import Scales, measure
 from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import State, first_state
 from lipopt.solvers.structured.opaque import Opaque
 from lipopt.solvers.structured.source import Structured
+from lipopt.solvers.structured.state import State, first_state
 from lipopt.solvers.verdict import escape, plateau
 from lipopt.solvers.verdict.audit import audited
 
@@ -34,7 +34,7 @@ STAGE = 150
 # Checks in a row whose better point led to nothing, before the run ends.
 FUTILE = 3
 # On the short path, no variable moves by more than this share of a natural step at a time.
-CAUTION = 0.25
+SHORT_RADIUS = 0.25
 
 
 def minimise(run: Run, start: Point) -> Verdict:
@@ -161,7 +161,7 @@ def _by_another_path(run: Run, scales: Scales, start: Point, verdict: Verdict) -
         and not plateau.without_slope(evaluator, start, distances, margin)[verdict.flat].all()
     )
     if lost or (verdict.status == Status.STALLED and not structure.sampled):
-        paths.append((replace(state, caution=CAUTION), start))
+        paths.append((replace(state, trust_radius=SHORT_RADIUS), start))
     if structure.kinked and not structure.sampled and evaluator.work <= CHEAP:
         evaluator.set_penalty(penalty.first_weight(scales))
         if evaluator.task.constrained:

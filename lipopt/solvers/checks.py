@@ -13,8 +13,9 @@ from lipopt.solvers.polyhedron import LARGEST_VIOLATION
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import Scales
 from lipopt.solvers.structured import penalty, stopping
-from lipopt.solvers.structured.iteration import Solved, first_state
+from lipopt.solvers.structured.iteration import Solved
 from lipopt.solvers.structured.source import Structured
+from lipopt.solvers.structured.state import first_state
 from lipopt.solvers.verdict import escape, plateau
 from lipopt.solvers.verdict.descent import Finding, Stationary, find_descent
 

@@ -177,7 +177,8 @@ def _from_the_origin(shared: Run, x0: Array, verdict: Verdict, ordinary: float) 
     size, margin = np.abs(point.x).max(), margin_of(shared, verdict)
     is_broken = violation(evaluator, point) > LARGEST_VIOLATION
     is_lost = is_broken or margin > SHRUNK * shared.options.tol * abs(point.fun)
-    if not (is_lost and ordinary < size < SHRUNK * np.abs(x0).max()):
+    has_known_constants = not structure_of(evaluator.program).sampled
+    if not (is_lost and has_known_constants and ordinary < size < SHRUNK * np.abs(x0).max()):
         return verdict
     x, best, evaluator.best, shared.passed = 0 * x0, evaluator.best, None, None
     found = _feasible_start(evaluator, x)

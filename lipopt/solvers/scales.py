@@ -65,8 +65,12 @@ def _slopes(evaluator: Evaluator, sweeps: list[Sweep], seed: Array) -> Array:
     return _median([sensitivity(evaluator.program, sweep, seed) for sweep in sweeps])
 
 
-def _centred(units: Array) -> Array:
-    return np.clip(units / middle(units), 1 / WIDEST_UNITS, WIDEST_UNITS)
+def _centred(units: Array, x: Array | float = 1.0) -> Array:
+    """Around 1. They lie beyond the widest only as far as the variables themselves do."""
+    sizes = np.where(x == 0, 1.0, np.abs(x))
+    return np.clip(
+        units / middle(units), np.minimum(sizes, 1 / WIDEST_UNITS), np.maximum(sizes, WIDEST_UNITS)
+    )
 
 
 def _snapped(units: Array) -> Array:
@@ -84,7 +88,7 @@ def _units(evaluator: Evaluator, sweeps: list[Sweep], slopes: Array) -> Array:
     if task.is_convex and any(isinstance(step.op, Spectral) for step in task.program.steps):
         # Scaling a matrix's entries apart spoils the projection on its spectrum.
         return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS**5), _centred(units), 1.0)
-    return _snapped(_centred(units))
+    return _snapped(_centred(units, sweeps[0].tape[: units.size]))
 
 
 def _within_bounds(evaluator: Evaluator, units: Array, x: Array) -> Array:

@@ -17,7 +17,7 @@ from lipopt.local.structure import structure_of
 from lipopt.solvers.polyhedron import Polyhedron
 
 # The best step for a difference is the root of the noise, and so is its error. Both are allowed this factor.
-BLUR = 2.0
+DIFFERENCE_ERROR = 2.0
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ class Task:
         )
 
     @property
-    def blur(self) -> float:
+    def slope_error(self) -> float:
         """The relative error of such slopes, and the share of a natural step over which they blur a kink."""
-        return BLUR * self.noise**0.5
+        return DIFFERENCE_ERROR * self.noise**0.5
 
     @cached_property
     def least(self) -> Least:

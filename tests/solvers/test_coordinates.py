@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 import lipopt as lo
 
@@ -127,3 +127,29 @@ def test_a_plateau_at_the_default_start_is_left():
 def test_a_huge_curvature_excuses_no_slope(guard):
     x, y = lo.Variable(3, nonneg=True), lo.Variable(3, bounds=(0, 1))
     assert_proved(solved(lo.sum(special.rel_entr(x, y + guard) + 0.1 * y)), 3 * (0.1 - 1 / np.e))
+
+
+FREQUENCIES = np.geomspace(1e8, 1e14, 40)
+BREAK, GUESS = np.array([2e-14, 3e11, 0.5, -0.8]), [1e-14, 1e11, 0, -1]
+
+
+def broken_power_law(p, where=np.where):
+    ratio = FREQUENCIES / p[1]
+    return where(p[1] > FREQUENCIES, p[0] * ratio ** p[2], p[0] * ratio ** p[3])
+
+
+def test_a_condition_in_other_units_than_its_branches_sets_no_scale():
+    p = lo.Variable(4, value=GUESS)
+    misfit = lo.sum((broken_power_law(p, lo.where) / broken_power_law(BREAK) - 1) ** 2)
+    assert lo.Problem(lo.Minimize(misfit)).solve().success
+    np.testing.assert_allclose(p.value, BREAK, rtol=1e-5)
+
+
+def test_a_black_box_is_solved_in_the_units_of_its_start():
+    def misfit(p):
+        return np.sum((broken_power_law(p) / broken_power_law(BREAK) - 1) ** 2)
+
+    with np.errstate(all="ignore"):
+        found = minimize(misfit, GUESS, method=lo.scipy_method, options={"trace": False})
+    assert found.success
+    np.testing.assert_allclose(found.x, BREAK, rtol=1e-4)

@@ -123,6 +123,10 @@ class Where(Kink):
     def _slopes(first: Array) -> Array:
         return np.array([np.zeros_like(first), first, ~first])
 
+    def steepest(self, slopes: Array) -> Array:
+        """The condition only chooses, and is in units of its own."""
+        return np.ones(slopes.shape) * np.array([[0.0], [1.0], [1.0]])
+
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         first = self._holds(z[0])
         u = np.where(np.isnan(z[0]), np.nan, np.where(first, z[1], z[2]))

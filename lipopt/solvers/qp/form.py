@@ -67,7 +67,7 @@ class Accuracy(NamedTuple):
     """What an answer must achieve: either a rough step, or all that the stopping test could ask.
 
     A rough step has an error of at most `forcing` times its predicted decrease. For the stopping test, a
-    residual costs its size beyond `excused` times the distance that its unknown might move.
+    residual costs its size beyond `dual_tolerance` times the distance that its unknown might move.
     """
 
     forcing: float
@@ -75,7 +75,7 @@ class Accuracy(NamedTuple):
     relative: float  # the share of the merit at the step's end that counts as nothing
     noise: float
     zero: float  # and so does any gain, if it and that merit are below this
-    excused: Array
+    dual_tolerance: Array
     distances: Array
     short: Array  # the largest residuals that the stopping test allows
 
@@ -92,7 +92,7 @@ class Accuracy(NamedTuple):
         """Those of an answer for the stopping test, and as a rough step. Either is small enough at 1."""
         sizes = np.abs(residual)
         small = self.small(merit)
-        hidden = gap + np.maximum(sizes - self.excused, 0.0) @ self.distances
+        hidden = gap + np.maximum(sizes - self.dual_tolerance, 0.0) @ self.distances
         exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
         if not (decrease > 0 and w.any()):
             return exact, np.inf

@@ -31,7 +31,7 @@ def _short(run: Run, scales: Scales, strictness: float = 1.0) -> float:
     """The length, in units, below which a sampled vector counts as short."""
     slope = float(np.linalg.norm(scales.slopes * scales.units)) or scales.slope
     wanted = run.options.delta or SHORT * np.sqrt(run.options.tol) * slope
-    return max(wanted / strictness, run.evaluator.task.blur * slope)
+    return max(wanted / strictness, run.evaluator.task.slope_error * slope)
 
 
 def _radius(run: Run, scales: Scales, point: Point, share: float) -> float:
@@ -65,7 +65,7 @@ def by_sampling(
     best, seen, point = None, [], run.evaluator.weigh(point)
     source = _source(run, scales, point, None, 1.0, keep)
     task = run.evaluator.task
-    for share in [max(RADII[0], task.blur)] * 2 if task.noise else RADII:
+    for share in [max(RADII[0], task.slope_error)] * 2 if task.noise else RADII:
         if task.noise and best is not None and (even := _evened(scales, point)) is not scales:
             scales, source = even, _source(run, even, point, None, 1.0, keep)
         source.epsilon = _radius(run, scales, point, share)

@@ -36,7 +36,7 @@ MISSCALED = 1e3
 # The share of the step by which the QP may break a linear constraint, beyond the constraint's own tolerance.
 STEP_TOLERANCE = 1e-11
 # The QP's other unknowns may leave a residual of this share of its largest slope.
-EXCUSED = 1e-9
+DUAL_TOLERANCE = 1e-9
 # A linearised constraint is broken by more than this share of what the step could change it by.
 BROKEN = 1e-9
 
@@ -52,7 +52,7 @@ class Subproblem(NamedTuple):
     linear: Matrix  # the rows of the `limits`, and then the links
     slack: Array  # of those rows
     hard: Array  # the penalty kinks that are kept as constraints
-    heeded: Array  # the rows that the QP may hold
+    candidates: Array  # the rows that the QP may hold
 
 
 class Duals(NamedTuple):
@@ -69,7 +69,7 @@ class Solution(NamedTuple):
     duals: Duals
     slack: float  # the multipliers times the distances from the point to their pieces and constraints
     residual: Array  # of the variables' rows in the KKT conditions of the QP without its damping
-    leak: float  # what the residual of the other unknowns could hide
+    dual_infeasibility: float  # what the residual of the other unknowns could hide
     breaks: bool  # whether the step leaves a linearised constraint broken, or a hard one has a price
 
 
@@ -180,14 +180,14 @@ class ScaledQP:
 
     def _scaled(self, wanted: Accuracy) -> Accuracy:
         unit, arrays = self._force * self.radius, np.empty((3, self._width))
-        n = wanted.excused.size
+        n = wanted.dual_tolerance.size
         arrays[:, :n] = (
-            wanted.excused / self._force,
+            wanted.dual_tolerance / self._force,
             wanted.distances / self.radius,
             wanted.short / self._force,
         )
         if n < self._width:
-            arrays[:, n:] = [[EXCUSED], [arrays[1, :n].max()], [np.inf]]
+            arrays[:, n:] = [[DUAL_TOLERANCE], [arrays[1, :n].max()], [np.inf]]
         return Accuracy(
             wanted.forcing,
             wanted.merit / unit,
@@ -228,7 +228,9 @@ class ScaledQP:
         slack = sum(each.measure(qp.center[run], answer.y[run]).gap for each, run in qp.runs())
         if (held := np.flatnonzero(answer.bounds)).size:
             slack += answer.bounds[held] @ np.where(answer.bounds[held] > 0, qp.upper[held], qp.lower[held])
-        leak = np.maximum(np.abs(answer.residual[n:]) - EXCUSED, 0.0) @ qp.accuracy.distances[n:]
+        dual_infeasibility = (
+            np.maximum(np.abs(answer.residual[n:]) - DUAL_TOLERANCE, 0.0) @ qp.accuracy.distances[n:]
+        )
         residual = force * (answer.residual - qp.damping * answer.w)[:n]
         unit = force * self.radius
         duals = self._duals(force * answer.y, force * answer.bounds[:n])
@@ -238,7 +240,7 @@ class ScaledQP:
             duals,
             unit * slack,
             residual,
-            unit * leak,
+            unit * dual_infeasibility,
             self._problem.seed.size > 1 and self._breaks(qp, answer),
         )
 

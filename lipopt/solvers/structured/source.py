@@ -1,7 +1,7 @@
 """The structured source of directions: sequential quadratic programming on a model that keeps its kinks.
 
 `direction` solves the QP and applies the stopping test. `update` compares the gain with what the model
-foretold, and makes the next `State` from that ratio.
+predicted, and makes the next `State` from that ratio.
 """
 
 from dataclasses import replace
@@ -19,17 +19,10 @@ from lipopt.solvers.rays import is_ray
 from lipopt.solvers.result import Status
 from lipopt.solvers.scales import measure
 from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import (
-    JUMP,
-    Solved,
-    State,
-    confirmed,
-    next_state,
-    solve,
-    turned,
-    with_scales,
-)
+from lipopt.solvers.structured.iteration import Solved, confirmed, solve, turned
+from lipopt.solvers.structured.state import LARGEST_CHANGE, State, after_a_failed_qp, with_scales
 from lipopt.solvers.structured.subproblem import solve_subproblem
+from lipopt.solvers.structured.update import next_state
 
 # Searches in a row that gain nothing, before giving up. They are enough to take any damping away. With opaque
 # ops such a search still brings a cut, so there are the second figure more for each cut that is kept.
@@ -38,7 +31,7 @@ STALLED_AFTER, NULL_STEPS = 10, 3
 INFEASIBLE_AFTER = 3
 # The shortest share of the QP's step that is tried. With opaque ops a failed trial adds a cut instead.
 SHORTEST, SHORTEST_OPAQUE = 1e-12, 0.1
-# The scales are measured again after this many steps, or after one that was cut to less than 1 / JUMP.
+# The scales are measured again after this many steps, or after one that was cut very short.
 REMEASURE_EVERY = 25
 # An opaque op's cuts are evidence only from within this share of a natural step.
 CUT_RADIUS = 1e-5
@@ -84,18 +77,16 @@ class Structured:
             solved = self._solve(point)
             state = self.state
             if solved is None:
-                self.state = replace(
-                    state, damping=state.damping * JUMP, idle=state.idle + 2, is_elastic=True
-                )
+                self.state = after_a_failed_qp(state)
             elif solved.is_stationary:
-                if not (self._rests_on_the_past(solved) or self._turns()):
+                if not (self._renews_cuts(solved) or self._turns()):
                     return self._last_step(solved)
             elif self._is_ray(solved):
                 raise Stop(Status.UNBOUNDED)
             elif self._gives_up_feasibility(solved):
                 self.state = replace(state, frame=solved.frame, duals=solved.solution.duals)
-            elif self._runs_away(solved):
-                self.state = replace(state, is_held_back=True)
+            elif self._needs_trust_region(solved):
+                self.state = replace(state, is_restoring=True)
             else:
                 return self._along(solved)
 
@@ -111,7 +102,7 @@ class Structured:
         if self._is_solved_once or (is_slow and self._turns()):
             return
         has_left = solved.multipliers.size and state.scales.is_far_from(step.point.x)
-        if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / JUMP:
+        if has_left or state.age >= REMEASURE_EVERY or 0 < step.length < 1 / LARGEST_CHANGE:
             self.state = with_scales(state, measure(evaluator, step.point, state.scales))
             evaluator.set_penalty(evaluator.penalty, self.state.scales.row_scales)
 
@@ -150,8 +141,11 @@ class Structured:
 
     def _is_ray(self, solved: Solved) -> bool:
         task = self._evaluator.task
-        is_huge = solved.size > JUMP * solved.tolerances.distances.max()
-        return task.is_convex and is_huge and is_ray(task, solved.point.x, solved.d, self.state.scales.units)
+        return (
+            task.is_convex
+            and solved.is_huge
+            and is_ray(task, solved.point.x, solved.d, self.state.scales.units)
+        )
 
     def _gives_up_feasibility(self, solved: Solved) -> bool:
         """Whether the step would leave the constraints. If so, the penalty is made heavier."""
@@ -161,19 +155,18 @@ class Structured:
         is_held = np.count_nonzero(solved.problem.hard) == multipliers.size  # then no weight changes the step
         return penalty.make_heavier(evaluator, self.state.scales, multipliers) and not is_held
 
-    def _runs_away(self, solved: Solved) -> bool:
+    def _needs_trust_region(self, solved: Solved) -> bool:
         """Whether a huge step leaves the constraints broken. Far out they would only seem to hold."""
-        is_huge = solved.size > JUMP * solved.tolerances.distances.max() and solved.problem.limits.holds
-        if self.state.is_held_back or solved.point.feasible or not is_huge:
+        if self.state.is_restoring or solved.point.feasible:
             return False
-        return solved.is_saturated
+        return solved.is_huge and solved.problem.limits.holds and solved.is_saturated
 
-    def _rests_on_the_past(self, solved: Solved) -> bool:
+    def _renews_cuts(self, solved: Solved) -> bool:
         """Whether an opaque op's cuts or slopes come from elsewhere. If so, they are dropped or renewed."""
         state, x = self.state, solved.point.x
         if state.opaque is None:
             return False
-        radius = max(CUT_RADIUS, self._evaluator.task.blur)
+        radius = max(CUT_RADIUS, self._evaluator.task.slope_error)
         self.state = replace(state, opaque=state.opaque.near(x, radius * state.scales.distances(x)))
         if state.age:
             self.state = with_scales(
@@ -227,7 +220,7 @@ class Structured:
         if solved is None or point.feasible or evaluator.is_far(point):
             return Verdict(Status.STALLED, point, message=solved and self._doubt(solved), evidence=solved)
         found, weighted = solved.solution, abs(solved.point.merit - solved.point.fun)
-        unsolved = solved.tolerances.held_back(found.residual)
+        unsolved = solved.tolerances.dual_infeasibility(found.residual)
         is_stuck = found.decrease <= np.sqrt(self._tol) * weighted
         is_infeasible = (
             is_stuck and solved.is_saturated and (unsolved < weighted or not evaluator.task.is_convex)
@@ -263,7 +256,7 @@ class Structured:
         state = self.state
         noise, pieces = solved.noise, solved.solution.duals.kinks.pieces
         is_measurable = decrease > noise
-        is_complete = state.is_whole and solved.size < JUMP * solved.tolerances.distances.max()
+        is_complete = state.is_whole and not solved.is_huge
         room = self._evaluator.task.polyhedron.longest_step(point.x, d)
         return Direction(
             point,
@@ -303,7 +296,7 @@ class Structured:
             solved.problem._replace(majorant=upper._replace(gradient=upper.gradient + pull)),
             self._evaluator.router,
             solved.hessian,
-            state.damping + hold,
+            state.damping.weight + hold,
             solved.size,
             found.duals,
             wanted,

@@ -42,24 +42,26 @@ class Tolerances(NamedTuple):
     noise: float  # the rounding in the merit
     zero: float  # values below this count as zero
     sizes: Array  # of the terms in each entry of v
-    excused: Array  # the part of each entry that is put down to the error of the QP's multipliers
+    dual_tolerance: Array  # the part of each entry that is put down to the error of the QP's multipliers
     distances: Array  # how far each variable might move
     reference: Array  # what each entry of v is measured against
     # At a smooth minimum the terms vanish with v, so they may count as what they are a little way off. This
-    # is the Hessian's forecast of that.
-    forecast: Array
-    blur: float  # the relative error of slopes that are differences
+    # is the Hessian's prediction of that.
+    predicted: Array
+    slope_error: float  # the relative error of slopes that are differences
 
     def gain(self, value: float) -> float:
         return max(negligible(self.tol, value, self.noise), self.zero if abs(value) <= self.zero else 0.0)
 
-    def held_back(self, residual: Array) -> float:
-        """What a `residual` of v could hide within a natural step, beyond its excused part."""
-        return float(np.maximum(np.abs(residual) - self.excused, 0.0) @ self.distances)
+    def dual_infeasibility(self, residual: Array) -> float:
+        """What a `residual` of v could hide within a natural step, beyond the dual tolerance."""
+        return float(np.maximum(np.abs(residual) - self.dual_tolerance, 0.0) @ self.distances)
 
     def short(self, nearby: Array | float = np.inf) -> Array:
-        reference = np.maximum(self.reference, np.minimum(self.forecast, nearby))
-        return max(SHORT * np.sqrt(self.tol), self.blur) * np.maximum(reference, middle(self.reference))
+        reference = np.maximum(self.reference, np.minimum(self.predicted, nearby))
+        return max(SHORT * np.sqrt(self.tol), self.slope_error) * np.maximum(
+            reference, middle(self.reference)
+        )
 
     def accuracy(self, merit: float, forcing: float) -> Accuracy:
         """What to ask of the QP: half of the test's allowance. The other half is left to the point."""
@@ -70,7 +72,7 @@ class Tolerances(NamedTuple):
             relative,
             noise,
             self.zero / 2,
-            self.excused / 2,
+            self.dual_tolerance / 2,
             self.distances,
             self.short() / 2,
         )
@@ -80,10 +82,10 @@ def for_violation(wanted: Accuracy, point: Point, basis: Basis, seed: Array) -> 
     """What to ask of the QP at an infeasible point, where the penalty sets the scale, however small it is."""
     penalty = float(seed[1:] @ point.violations)
     slope = float(np.abs(basis.slopes(point.gradient)).max())
-    excused = wanted.excused + wanted.relative * slope
+    dual_tolerance = wanted.dual_tolerance + wanted.relative * slope
     short = np.full(point.x.size, np.inf)
     noise = min(wanted.noise + wanted.relative * abs(point.merit), SHORT * penalty)
-    return wanted._replace(relative=0.0, noise=noise, zero=0.0, excused=excused, short=short)
+    return wanted._replace(relative=0.0, noise=noise, zero=0.0, dual_tolerance=dual_tolerance, short=short)
 
 
 def negligible(tol: float, value: float, noise: float) -> float:
@@ -124,7 +126,7 @@ def tolerances(
     # The slope of a root near zero is no measure of the model, so it may not set the scale for the others.
     usual = np.minimum(terms, np.maximum(scales.slopes * units, scales.slope) / NEARBY)
     variation = float(usual @ distances)
-    forecast = (
+    predicted = (
         scales.slopes * units
         if model.structure.sampled
         else NEARBY * np.abs(hessian.diagonal[: x.size]) * distances
@@ -141,8 +143,8 @@ def tolerances(
         * np.minimum(np.maximum(held, NEARBY * held.max()), sizes.max()),
         distances,
         reference,
-        forecast,
-        task.blur,
+        predicted,
+        task.slope_error,
     )
 
 
@@ -152,13 +154,15 @@ def _in_the_datas_metric(
     """There every coordinate has one `size`, and the terms that cancel in it excuse only their rounding.
 
     A kink that is steep on one side makes a coordinate short, though the other side may be flat. So each
-    keeps the `reach` of a natural step, and is excused no more than its multipliers would be.
+    keeps the `reach` of a natural step, and a dual tolerance no wider than its multipliers give.
     """
     terms, rounding = np.full(sizes.size, size), ROUNDINGS * EPS * sizes
-    excused = SAFETY * tol * np.minimum(held, terms) + rounding
+    dual_tolerance = SAFETY * tol * np.minimum(held, terms) + rounding
     reference = terms + rounding / (SHORT * np.sqrt(tol))
     zero = tol * min(1 / 3, ZERO * noise / EPS)
-    return Tolerances(tol, noise, zero, terms, excused, np.maximum(reach, 1.0), reference, 0 * terms, 0.0)
+    return Tolerances(
+        tol, noise, zero, terms, dual_tolerance, np.maximum(reach, 1.0), reference, 0 * terms, 0.0
+    )
 
 
 def lagrangian_gradient(problem: Subproblem, duals: Duals) -> Array:
@@ -184,15 +188,15 @@ def hidden_gain(
     slack = abs(found.slack - problem.seed[1:] @ point.violations) + np.abs(duals) @ point.violations
     w = found.w
     curvature = abs(w @ hessian.times(w))
-    held = curvature / 2 + wanted.held_back(found.residual)
+    held = curvature / 2 + wanted.dual_infeasibility(found.residual)
     if exact is not None and (true := w @ exact.times(w)) < curvature:
-        flat = wanted.held_back(lagrangian_gradient(problem, found.duals))
+        flat = wanted.dual_infeasibility(lagrangian_gradient(problem, found.duals))
         held += min(flat, curvature**2 / (2 * true) if true > 0 else np.inf)
-    return float(slack + held + found.leak)
+    return float(slack + held + found.dual_infeasibility)
 
 
 def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, wanted: Tolerances) -> bool:
-    """Where it takes the forecast, that is checked by an evaluation: a curvature without bound, as that of
+    """Where it takes the prediction, that is checked by an evaluation: a curvature without bound, as that of
     x log x near zero, would excuse any slope.
     """
     v = lagrangian_gradient(problem, duals)
@@ -202,7 +206,7 @@ def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, 
         return True
     if not (np.abs(v) <= wanted.short()).all():
         return False
-    if problem.model.structure.sampled:  # its forecast was measured
+    if problem.model.structure.sampled:  # its prediction was measured
         return True
     shift = (
         NEARBY * wanted.distances * units * np.abs(program.tangent(x)).clip(0.5, 1.0) * np.where(v > 0, -1, 1)

@@ -12,7 +12,7 @@ from lipopt.local.model import LocalModel
 from lipopt.solvers.polyhedron import StepLimits
 from lipopt.solvers.qp.form import Accuracy, Answer, Hessian
 from lipopt.solvers.qp.routing import Router
-from lipopt.solvers.structured.scaled import EXCUSED, MISSCALED, Duals, ScaledQP, Solution, Subproblem
+from lipopt.solvers.structured.scaled import DUAL_TOLERANCE, MISSCALED, Duals, ScaledQP, Solution, Subproblem
 from lipopt.solvers.structured.working_set import Speeds, speeds_of, working_set
 
 # Pieces and bounds within this many expected steps are kept. For an exact solve nearly all are.
@@ -26,11 +26,11 @@ CROWDED = 20
 
 
 def subproblem(
-    model: LocalModel, seed: Array, limits: StepLimits, hard: bool, heed: float, last: Duals | None
+    model: LocalModel, seed: Array, limits: StepLimits, hard: bool, within: float, last: Duals | None
 ) -> Subproblem:
     """With `hard`, the inequalities that hold are kept as constraints, whatever the penalty's weight.
 
-    In a crowded recursion, the inner kinks count only within the distance `heed`.
+    In a crowded recursion, the inner kinks count only within the distance `within`.
     """
     upper = majorant(model, seed, last and last.kinks.switches)
     linear = widened(limits.rows, model.width)
@@ -44,25 +44,25 @@ def subproblem(
         kinks = model.penalty_kinks()
         kept[kinks] = model.pieces.active_slope[kinks] == 0
     return Subproblem(
-        model, seed, upper, speeds, limits, linear, slack, kept, _heeded(model, upper, speeds, heed)
+        model, seed, upper, speeds, limits, linear, slack, kept, _candidates(model, upper, speeds, within)
     )
 
 
-def _heeded(model: LocalModel, upper: Majorant, speeds: Speeds, heed: float) -> Array:
+def _candidates(model: LocalModel, upper: Majorant, speeds: Speeds, within: float) -> Array:
     """Each inner kink of a recursion brings all that follows it into the QP. Where they far outnumber the
     variables, their many small bends act as curvature, which the damping stands for. Only the nearest count.
     """
     rows = upper.rows
-    heeded = np.ones(upper.rows.gap.size, dtype=bool)
+    candidates = np.ones(upper.rows.gap.size, dtype=bool)
     n = model.program.n
-    if heed < np.inf and model.structure.narrow and model.count > CROWDED * n:
+    if within < np.inf and model.structure.narrow and model.count > CROWDED * n:
         is_inner = np.zeros(upper.cost.size, dtype=bool)
         is_inner[upper.nested.kink] = True
         inner = np.flatnonzero(is_inner[rows.owner] & (speeds.direct > 0))
         distances = rows.gap[inner] / speeds.direct[inner]
         nearest = np.sort(distances)[: 2 * n].max(initial=0.0)
-        heeded[inner] = distances <= min(heed, nearest)
-    return heeded
+        candidates[inner] = distances <= min(within, nearest)
+    return candidates
 
 
 def _may_have_crossed(problem: Subproblem, w: Array, gap: Array, dropped: Array, reach: float) -> bool:
@@ -108,12 +108,12 @@ def solve_subproblem(
         shift = (upper.rows.slope * missed[upper.rows.switch]).sum(axis=1)
         upper = upper._replace(rows=upper.rows._replace(gap=upper.rows.gap - shift))
     for turn in range(ROUNDS):
-        reach = max(radius * (REACH if accuracy.forcing > EXCUSED else WIDE_REACH), needed)
+        reach = max(radius * (REACH if accuracy.forcing > DUAL_TOLERANCE else WIDE_REACH), needed)
         near = upper.rows.gap <= reach * (speeds.direct + speeds.indirect)
         rescalable = turn < ROUNDS // 2
-        moving = (speeds.direct > 0) & problem.heeded
+        moving = (speeds.direct > 0) & problem.candidates
         form = ScaledQP(
-            problem, working_set(model, upper, near & problem.heeded, moving, problem.hard), reach, missed
+            problem, working_set(model, upper, near & problem.candidates, moving, problem.hard), reach, missed
         )
         qp = form.build(hessian, damping, radius, accuracy)
         if (
@@ -124,7 +124,7 @@ def solve_subproblem(
             return None
         w = form.radius * answer.w[: model.width]
         size = float(np.abs(w[: model.program.n]).max())
-        if _may_have_crossed(problem, w, upper.rows.gap, np.flatnonzero(~near & problem.heeded), reach):
+        if _may_have_crossed(problem, w, upper.rows.gap, np.flatnonzero(~near & problem.candidates), reach):
             needed = REACH * max(reach, size)
         elif (
             rescalable
