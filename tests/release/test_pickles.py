@@ -1,6 +1,7 @@
 """A release's pickles open and work, and today's name nothing that a move could break."""
 
 import copy
+import copyreg
 import dataclasses
 import io
 import json
@@ -105,8 +106,10 @@ def test_todays_pickles_work_in_a_fresh_process(todays):
     assert_work_in_a_fresh_process(todays, *GROUPS)
 
 
-def test_todays_pickles_name_no_private_module(todays):
+def test_todays_pickles_name_no_private_module(todays, monkeypatch):
     """Nor does an old object that is pickled again."""
+    for kind in (lo.DomainError, lo.ShapeWarning):  # importing Dask puts its own way in for every exception
+        monkeypatch.delitem(copyreg.dispatch_table, kind, raising=False)
     again = [pickle.dumps(pickle.loads(data)) for data in pickles_in(RELEASES[0]).values()]
     functions = [item for item in map(vars(lo).get, lo.__all__) if not isinstance(item, type)]
     public = pickle.dumps([*functions, lo.Status.STALLED, lo.DomainError("why"), lo.ShapeWarning("why")])
