@@ -10,7 +10,7 @@ import numpy as np
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
-from lipopt.expr import algebra, axis_labels, build, dispatch, pairs
+from lipopt.expr import algebra, axis_labels, build, dispatch, frames, pairs
 from lipopt.expr.atoms import spectral
 from lipopt.expr.data import from_parts, shaped
 from lipopt.expr.display import latex, printing
@@ -38,6 +38,7 @@ def no_truth_value(item: object) -> ModelTypeError:
 class Condition(Portable):
     """What `where` chooses by. Combine conditions with `&`, `|` and `~`."""
 
+    __class__ = property(frames.class_shown)  # type: ignore[assignment]
     __pandas_priority__ = Expression.__pandas_priority__
 
     def _select(self, a: Expression, b: Expression) -> Expression:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from lipopt._errors import ModelTypeError
 from lipopt._pickling import by_name
-from lipopt.expr import graph, packing
+from lipopt.expr import frames, graph, packing
 from lipopt.expr.data import Shape
 from lipopt.expr.display import latex, printing
 from lipopt.expr.node import SAME, Label, Node
@@ -51,6 +51,7 @@ class Expression(Node):
 
     __array_priority__ = 1000
     __pandas_priority__ = 10_000
+    __class__ = property(frames.class_shown)  # type: ignore[assignment]
 
     @property
     def shape(self) -> Shape:
@@ -366,9 +367,7 @@ class Expression(Node):
 
     __int__ = __complex__ = __float__
 
-    # The array holds objects. But NumPy's stubs would then type `A @ x` as an array too, and they leave an
-    # operator to its other side only for a dtype that has no arithmetic.
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray[Any, np.dtype[np.void]]:
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray[Any, np.dtype[_Entry]]:
         return dispatch.as_object_array(self, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -385,6 +384,18 @@ class Expression(Node):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return by_name(unpack_expression), (packing.pack([self]),)
+
+
+if TYPE_CHECKING:
+
+    class _Entry(Expression, np.void):  # type: ignore[misc]
+        """What type checkers take the entries of `np.asarray(x)` for, and so `np.sum(x)` and `np.max(x)`.
+
+        NumPy's stubs leave `A @ x` and `b <= x` to `x` only for a dtype that has no arithmetic, like void.
+        """
+
+else:
+    _Entry = np.object_
 
 
 class Compound(Expression):

@@ -1,48 +1,46 @@
-"""Making `frame @ x` and `series - x` one expression.
+"""An expression on the right of an operator of polars or xarray.
 
-pandas hands every operator but `@` over to an operand of higher `__pandas_priority__`. polars and xarray hand
-over none, and no protocol can change that. So those operators are wrapped to step aside for lipopt
-expressions. They are unchanged for every other operand, and no library is imported here.
+Neither has a protocol for handing an operator over. polars raises an error that gives no mend, and xarray
+wraps the result in a labelled array, which is no constraint and prints as data. All that they ask of an
+unknown operand is its class, through `isinstance`. So the `__class__` of expressions and conditions answers
+them, and their own classes are left as they are.
 """
 
-import functools
 import sys
-from typing import Any
+import traceback
+from itertools import takewhile
+from types import FrameType
 
-from lipopt.expr.expression import Expression
+from lipopt._errors import ModelTypeError
 
-_OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "le", "ge", "eq", "ne", "lt", "gt")
-_ALL = (*_OPERATORS, "rshift", "lshift", "array_ufunc")
-# For each library, its classes and their methods that keep what they should hand over.
-KEPT = {
-    "pandas": (("DataFrame", "Series"), ("matmul",)),
-    "polars": (("DataFrame", "Series"), _ALL),
-    "xarray": (("DataArray",), _ALL),
+_LIBRARIES = ("polars.", "xarray.")
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or")
+_COMPARISONS = ("le", "ge", "eq", "ne", "lt", "gt")
+_OPERATORS = {
+    "polars": {f"__{name}__" for name in (*_ARITHMETIC, *_COMPARISONS, "array_ufunc")},
+    "xarray": {"_binary_op", "_inplace_binary_op", "__matmul__"},
 }
 
-_wrapped: set[type] = set()
+
+def _module(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
 
 
-def _is_ours(operand: Any) -> bool:
-    return isinstance(operand, Expression) or hasattr(type(operand), "_lipopt_stand_in")
-
-
-def _stepping_aside(method: Any) -> Any:
-    @functools.wraps(method)
-    def wrapper(self: Any, *operands: Any, **options: Any) -> Any:
-        return NotImplemented if any(map(_is_ours, operands)) else method(self, *operands, **options)
-
-    return wrapper
-
-
-def make_way() -> None:
-    """Wrap the operators of those libraries that have been imported."""
-    for library, (classes, methods) in KEPT.items():
-        for name in classes if library in sys.modules else ():
-            container = getattr(sys.modules[library], name, None)
-            if container is None or container in _wrapped:
-                continue
-            _wrapped.add(container)
-            for method in (f"__{each}__" for each in methods):
-                if hasattr(container, method):
-                    setattr(container, method, _stepping_aside(getattr(container, method)))
+def class_shown(expression: object) -> type:
+    """What `isinstance` is told when the type does not match. Outside those operators it is the type."""
+    asker = sys._getframe().f_back
+    if asker is None or not _module(asker).startswith(_LIBRARIES):
+        return type(expression)
+    if (_module(asker), asker.f_code.co_name) == ("xarray.core.dataarray", "_binary_op"):
+        # A DataArray steps aside for this class, and Python then calls the expression's own operator.
+        group_by: type = sys.modules["xarray.core.groupby"].GroupBy
+        return group_by
+    library = _module(asker).partition(".")[0]
+    stack = (frame for frame, _ in traceback.walk_stack(asker))
+    within = takewhile(lambda frame: _module(frame).startswith(library), stack)
+    if any(frame.f_code.co_name in _OPERATORS[library] for frame in within):
+        raise ModelTypeError(
+            f"{library} cannot take `{expression}` on the right of this operator. Call "
+            ".to_numpy() on the data first, or put the expression on the left."
+        )
+    return type(expression)

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from lipopt import _triangle
 from lipopt._errors import ModelError, ModelTypeError
 from lipopt._matrices import Array
-from lipopt.expr import frames
-from lipopt.expr.data import Shape, fit, from_parts, shaped, to_shape
+from lipopt.expr import pandas_support
+from lipopt.expr.data import fit, from_parts, shaped, to_shape
 from lipopt.expr.expression import Expression
 from lipopt.expr.limits import check_size
 from lipopt.expr.node import AFFINE, COMPLEX, PARAMETRIC, ConstantNode, Label, NamedNode, VariableNode
@@ -18,10 +19,6 @@ from lipopt.expr.ops.linear import SparseMap
 WHOLE = 1e-9
 # A matrix counts as symmetric if it differs from its transpose by at most this share of its largest entry.
 SKEW = 1e-8
-
-
-def _upper_triangle(shape: Shape) -> Array:
-    return np.triu(np.ones(shape, dtype=bool))
 
 
 class Constant(ConstantNode, Expression):
@@ -48,7 +45,7 @@ class Settable(NamedNode, Expression):
             twin = type(self)((2, *self._shape), name=self._name)  # type: ignore[call-arg]
             self._kind, self._twin, twin._twin = COMPLEX, twin, self  # type: ignore[misc, assignment]
         self.value = value
-        frames.make_way()
+        pandas_support.enable_matmul()
 
     @property
     def name(self) -> str:
@@ -78,7 +75,7 @@ class Settable(NamedNode, Expression):
         if self._op is not None:
             if np.abs(array - array.mT).max() > SKEW * np.abs(array).max():
                 raise ModelError(f"{what} is not symmetric. Give (M + M.T) / 2 in place of M.")
-            return array[_upper_triangle(self._shape)]
+            return array[_triangle.upper(self._shape)]
         return np.array([array.real, array.imag]) if self._kind == COMPLEX else array
 
     def _shaped(self, flat: Array) -> Any:
@@ -222,17 +219,11 @@ class Variable(Settable, VariableNode):
                 f"{self._name} cannot be both complex and symmetric. For a Hermitian matrix, add the "
                 "constraint X == X.H, and X >> 0 if it is semidefinite."
             )
-        held = _upper_triangle(shape)
         lower, upper, integer = (each.reshape(shape) for each in (self._lower, self._upper, self._integer))
-        twin = Variable(
-            int(held.sum()),
-            name=self._name,
-            bounds=(np.maximum(lower, lower.mT)[held], np.minimum(upper, upper.mT)[held]),
-            integer=(integer | integer.mT)[held],
-        )
-        slots = np.zeros(shape, dtype=int)
-        slots[held] = np.arange(twin._size)
-        index = np.maximum(slots, slots.mT).ravel()
+        bounds = _triangle.shared(np.maximum, lower), _triangle.shared(np.minimum, upper)
+        integer = _triangle.shared(np.logical_or, integer)
+        twin = Variable(integer.size, name=self._name, bounds=bounds, integer=integer)
+        index = _triangle.places(shape).ravel()
         self._op, self._args = SparseMap(index), (twin,)
         self._lower, self._upper = twin._lower[index], twin._upper[index]
         self._twin, twin._twin = twin, self  # type: ignore[misc, assignment]

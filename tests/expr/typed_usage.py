@@ -13,4 +13,5 @@ def with_data_on_the_left(A: NDArray[np.float64], b: NDArray[np.float64], x: lo.
     assert_type(b - b * x, lo.Expression)
     assert_type(b <= x, lo.Constraint)
     assert_type(A >> lo.diag(x), lo.Constraint)
+    assert_type(np.sum(x) + np.max(x) <= 1, lo.Constraint)
     lo.Problem(lo.Minimize(np.linalg.norm(A @ x - b)), [b <= x, A @ x <= b])

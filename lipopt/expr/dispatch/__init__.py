@@ -17,7 +17,7 @@ from scipy import special
 
 from lipopt._errors import LipoptError, ModelError, ModelTypeError
 from lipopt._matrices import Array
-from lipopt.expr import frames
+from lipopt.expr import pandas_support
 from lipopt.expr.dispatch import arranging, cases, linalg, products, signals, statistics, ufuncs
 from lipopt.expr.expression import Expression
 
@@ -174,7 +174,7 @@ def as_object_array(x: Expression, dtype: Any) -> Array:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(2)))
     caller = next(name for name in modules if not name.startswith("scipy._lib."))
     if caller in ("pandas.core.frame", "pandas.core.series"):
-        frames.make_way()
+        pandas_support.enable_matmul()
         raise ModelTypeError(
             f"pandas cannot take the expression {x} here. Call .to_numpy() on the data first."
         )
