@@ -12,6 +12,7 @@ from lipopt._errors import ModelError, OptionError
 from lipopt._lowering import NAMED, Lowered
 from lipopt._matrices import Array
 from lipopt.expr import graph
+from lipopt.expr.comparisons import Semidefinite
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.display import printing
 from lipopt.expr.node import Node
@@ -85,7 +86,12 @@ def refusal(lowered: Lowered, task: Task, error: Unwritable) -> ModelError:
     """The error that names the atom. `task` is the one that was searched."""
     nodes = task.program.origins[error.step]
     node = nodes[int(np.searchsorted(np.cumsum([each._size for each in nodes]), error.column, side="right"))]
-    shown = printing.to_text(_as_written(node, lowered.roots))
+    part = _as_written(node, lowered.roots)
+    shown = printing.to_text(part)
+    operands = set(map(id, _shown_parts(part)))
+    for constraint in lowered.nonlinear:  # the user wrote `>>`, and not its eigenvalue
+        if isinstance(constraint, Semidefinite) and id(constraint._matrix) in operands:
+            shown = repr(constraint)
     mend = "Write it with other atoms, or drop the method and search with starts=20, which proves nothing."
     if lowered.integer.any():
         mend = "Write it with other atoms, or fix the integers and search with starts=20."

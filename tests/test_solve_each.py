@@ -47,12 +47,12 @@ def test_the_answers_depend_on_no_executor_and_no_order(processes):
             assert [r.x.tolist() for r in problem.solve_each(iter(cases), executor=executor)] == expected
 
 
-def test_dask_takes_a_model_with_a_lambda():
+def test_a_dask_client_takes_a_model_with_a_lambda():
     distributed = pytest.importorskip("distributed")
     x, p = lo.Variable(), lo.Parameter()
     problem = lo.Problem(lo.Minimize(lo.function(lambda v: (abs(v), np.sign(v)), x - p)))
     with distributed.Client(n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0") as client:
-        results = problem.solve_each([{p: k} for k in range(12)], executor=client.get_executor())
+        results = problem.solve_each([{p: k} for k in range(12)], executor=client)
     assert [result[x] for result in results] == pytest.approx(range(12), abs=1e-6)
 
 

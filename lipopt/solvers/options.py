@@ -77,6 +77,8 @@ def _checked(name: str, value: Any) -> Any:
         raise OptionError(f"There is no QP solver {value!r}. Choose from {', '.join(map(repr, QP_SOLVERS))}.")
     if name == "callback" and not callable(value):
         raise OptionTypeError(f"callback must be a function of the iterate, not {value!r}.")
+    if name == "executor" and hasattr(value, "get_executor"):
+        return value.get_executor()  # a Dask client has `submit` too, but its futures are of another kind
     if name == "executor" and not hasattr(value, "submit"):
         raise OptionTypeError(f"executor must be a concurrent.futures.Executor, not {value!r}.")
     if name in ("verbose", "keep_iterates") and not isinstance(value, numbers.Integral | np.bool_):

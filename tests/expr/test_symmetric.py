@@ -26,6 +26,24 @@ def test_a_symmetric_variable_holds_its_triangle():
     assert np.array_equal((X - other).value, M)
 
 
+def test_a_subdifferential_is_a_set_of_symmetric_matrices():
+    X = lo.Variable((2, 2), symmetric=True, value=0)
+    found = lo.maximum(X[0, 0], X[0, 1]).subdifferential(X)
+    # It joins diag(1, 0) to the matrix with 1/2 off the diagonal. The squared norm is t**2 + (1 - t)**2 / 2.
+    assert found.min_norm() == pytest.approx(np.array([[1, 1], [1, 0]]) / 3)
+    assert found.min_norm() in found and all(vertex in found for vertex in found.vertices)
+    assert [[0, 1], [0, 0]] not in found and [[0, 1], [1, 0]] not in found and 0 not in found
+    assert [[0.5, 0.3], [0.3, 0.5]] in lo.lambda_max(X).subdifferential(X)
+
+
+@pytest.mark.parametrize("kind, shown", [("PSD", "X >> 0"), ("symmetric", "X << 2")])
+def test_the_global_method_refuses_the_constraint_as_it_was_written(kind, shown):
+    X = lo.Variable((2, 2), name="X", bounds=(-1, 1), **{kind: True})
+    problem = lo.Problem(lo.Maximize(lo.norm1(X)), [] if kind == "PSD" else [X << 2])
+    with pytest.raises(lo.ModelError, match=f"cannot write `{shown}`"):
+        problem.solve(method="global")
+
+
 def test_the_nearest_semidefinite_matrix_drops_the_negative_eigenvalues():
     X = lo.Variable((3, 3), PSD=True)
     problem, X = pickle.loads(pickle.dumps((lo.Problem(lo.Minimize(lo.sum_squares(X - M))), X)))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lipopt import _triangle
 from lipopt._errors import DomainError, ModelError, OptionError
 from lipopt._matrices import Array
 from lipopt.expr import graph
@@ -61,13 +62,24 @@ class Subdifferential:
 
     def min_norm(self) -> Any:
         """The shortest vector, shaped like the variable. Its negative points down the steepest slope."""
-        shortest = hull.shortest_weights(self._vertices) @ self._vertices
-        noise = SAME_VERTEX * np.abs(self._vertices).max(axis=0)
+        vertices = self._mirrored(self._vertices)
+        shortest = hull.shortest_weights(vertices) @ vertices
+        noise = SAME_VERTEX * np.abs(vertices).max(axis=0)
         shortest = np.where(np.abs(shortest) <= noise, 0.0, shortest)
         return shaped(from_parts(shortest) if self._is_complex() else shortest, self._shape)
 
     def _is_complex(self) -> bool:
         return math.prod(self._shape) < self._vertices.shape[1]
+
+    def _is_symmetric(self) -> bool:
+        return math.prod(self._shape) > self._vertices.shape[1]
+
+    def _mirrored(self, slopes: Array) -> Array:
+        """Slopes by the triangle of a symmetric variable as flat matrices, in which lengths are measured."""
+        if not self._is_symmetric():
+            return slopes
+        places = _triangle.places(self._shape).ravel()
+        return (slopes / np.bincount(places))[..., places]
 
     @np.errstate(all="ignore")
     def contains(self, g: Any, tol: float | None = None) -> bool:
@@ -85,11 +97,16 @@ class Subdifferential:
                 f"The vector g has shape {point.shape}, but the variable has shape {self._shape}."
             )
         reach = MEMBERSHIP * self._size if tol is None else _distance(tol, "tol")
-        target = np.broadcast_to(point.ravel(), self._vertices.shape[1:])
+        if self._is_symmetric() and point.shape == self._shape:
+            whole = point.ravel()
+            target = np.bincount(_triangle.places(self._shape).ravel(), whole)
+        else:
+            target = np.broadcast_to(point.ravel(), self._vertices.shape[1:])
+            whole = self._mirrored(target)
         points = (
             self._vertices if self._probe is None else self._probe.approach(self._vertices, target, reach)
         )
-        return hull.distance(points, target) <= reach + SAME_VERTEX * self._size
+        return hull.distance(self._mirrored(points), whole) <= reach + SAME_VERTEX * self._size
 
     __contains__ = contains
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import lipopt as lo
+from lipopt import _triangle
 from lipopt.interop.cvxpy._nodes import refusal
 from lipopt.interop.cvxpy._sparse import Sparse, dense, expanded, summed_into
 
@@ -165,7 +166,7 @@ class Unknown(_Leaf):
         self._is_mirrored = any(variable.attributes[name] for name in SYMMETRIC) and not _is_hermitian(
             variable
         )
-        index = np.nonzero(np.triu(np.ones(variable.shape))) if self._is_mirrored else _nonzeros(variable)
+        index = np.nonzero(_triangle.upper(variable.shape)) if self._is_mirrored else _nonzeros(variable)
         super().__init__(variable, index)
         if given is not None:
             self.free = _stand_in(variable, given, self.shape)
@@ -175,28 +176,26 @@ class Unknown(_Leaf):
     def _new(self) -> lo.Variable:
         if self.leaf.attributes["complex"]:
             return lo.Variable(self.shape, name=self.leaf.name(), complex=True)
-        whole = {
-            name: self.held(mask | mask.mT if self._is_mirrored else mask) != 0
-            for name, mask in self._whole.items()
-        }
+        whole = {name: self._shared(np.logical_or, mask) != 0 for name, mask in self._whole.items()}
         return lo.Variable(self.shape, name=self.leaf.name(), bounds=self._bounds(), **whole)
+
+    def _shared(self, combine: np.ufunc, data: Any) -> Any:
+        """Our entries of an attribute. Mirrored entries `combine` theirs."""
+        if not self._is_mirrored:
+            return self.held(data)
+        return _triangle.shared(combine, np.broadcast_to(dense(data), self.leaf.shape))
 
     def _bounds(self) -> tuple[Any, Any]:
         """`pos` and `neg` are closed, as in CVXPY. Mirrored entries share the tighter of their bounds."""
         lower, upper = _box(self.leaf)
-        if self._is_mirrored:
-            lower, upper = (np.broadcast_to(dense(side), self.leaf.shape) for side in (lower, upper))
-            lower, upper = np.maximum(lower, lower.mT), np.minimum(upper, upper.mT)
         has = self.leaf.attributes
         return (
-            np.maximum(self.held(lower), 0.0 if has["nonneg"] or has["pos"] else -np.inf),
-            np.minimum(self.held(upper), 0.0 if has["nonpos"] or has["neg"] else np.inf),
+            np.maximum(self._shared(np.maximum, lower), 0.0 if has["nonneg"] or has["pos"] else -np.inf),
+            np.minimum(self._shared(np.minimum, upper), 0.0 if has["nonpos"] or has["neg"] else np.inf),
         )
 
     def _mirrored(self, entries: Any) -> Any:
-        slots = np.zeros(self.leaf.shape, dtype=int)
-        slots[self._index] = np.arange(entries.size)
-        return entries[np.maximum(slots, slots.mT)]
+        return entries[_triangle.places(self.leaf.shape)]
 
     def whole(self) -> Any:
         return self._mirrored(self.free) if self._is_mirrored and not self.is_empty else super().whole()
