@@ -137,7 +137,7 @@ def other_starts(lowered: Lowered, x: Array, is_open: Array, seconds: float | No
 def after_failure(lowered: Lowered, x: Array, is_open: Array, anywhere: bool) -> Iterator[Array]:
     """One plain guess, then random ones. With `anywhere`, they also replace the values that the user gave."""
     found = guesses(lowered, x, is_open | anywhere)
-    yield from islice(found, 1)
+    yield from (guess for guess in islice(found, 1) if (guess != x).any())
     yield from islice(found, len(GUESSES) - 1, None)
 
 

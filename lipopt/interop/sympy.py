@@ -139,7 +139,12 @@ def _natural_order(symbol: Any) -> tuple[Any, ...]:
 def _variable(symbol: Any) -> Any:
     if symbol.is_integer or symbol.is_extended_real is False or symbol.is_commutative is False:
         kind = "an integer" if symbol.is_integer else "not real"
-        raise _refuse(symbol, f"it is declared {kind}. Make it real, or map it to a number or a Parameter")
+        others = (
+            "a number, a Parameter or a Variable(integer=True)"
+            if symbol.is_integer
+            else "a number or a Parameter"
+        )
+        raise _refuse(symbol, f"it is declared {kind}. Make it real, or map it to {others}")
     bounds = 0 if symbol.is_extended_nonnegative else None, 0 if symbol.is_extended_nonpositive else None
     return lo.Variable(name=str(symbol), bounds=bounds)
 

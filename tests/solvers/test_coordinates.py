@@ -153,3 +153,9 @@ def test_a_black_box_is_solved_in_the_units_of_its_start():
         found = minimize(misfit, GUESS, method=lo.scipy_method, options={"trace": False})
     assert found.success
     np.testing.assert_allclose(found.x, BREAK, rtol=1e-4)
+
+
+def test_a_plateau_in_the_middle_of_a_box_leads_to_another_start():
+    x = lo.Variable(4, bounds=(-2, 2))
+    result = solved(x[3] ** 2 - abs(lo.sin(x[0]) * lo.sin(x[1]) * lo.sin(x[2])) ** 3)
+    assert result.success and result.fun == pytest.approx(-1)
