@@ -156,6 +156,6 @@ def test_a_black_box_is_solved_in_the_units_of_its_start():
 
 
 def test_a_plateau_in_the_middle_of_a_box_leads_to_another_start():
-    x = lo.Variable(4, bounds=(-2, 2))
-    result = solved(x[3] ** 2 - abs(lo.sin(x[0]) * lo.sin(x[1]) * lo.sin(x[2])) ** 3)
-    assert result.success and result.fun == pytest.approx(-1)
+    x = lo.Variable(2, bounds=(-10, 10))
+    result = solved(x[1] ** 2 - lo.pos(abs(x[0]) - 2))
+    assert result.success and result.fun == pytest.approx(-8)
