@@ -9,6 +9,7 @@ import piqp
 
 from lipopt._matrices import Array, compressed, from_triplets
 from lipopt.solvers.qp.conic import Conic, joined
+from lipopt.solvers.qp.form import TOLERANCE
 from lipopt.solvers.qp.interrupts import run_clarabel
 from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.qp.work import SUPERNODAL
@@ -93,6 +94,7 @@ def by_piqp(conic: Conic, tolerance: float, gap: float) -> Found:
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
     settings.max_iter = MAX_ITERATIONS
     settings.rho_init = settings.delta_init = 1e-8  # its default regularisation swamps a narrow feasible set
+    settings.reg_lower_limit = TOLERANCE / 10  # and its least one leaves a residual above the tolerance
     solver.setup(**problem)
     converged = solver.solve() == piqp.PIQP_SOLVED
     result = solver.result

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, isotonic_regression
+from scipy.optimize import isotonic_regression
 
 from lipopt._matrices import EPS, Array, finite
 from lipopt.solvers.qp.sets import Derivative, Measures, Projection
@@ -82,27 +82,27 @@ class Ordered:
         free = fit.x > (0 if self.kind == "singular values" else -np.inf)
         return Shrunk(fit.x * free, np.flatnonzero(opens), free)
 
-    def _scale(self, values: Array, t: float) -> float:
-        """The weight of a constraint: the s >= 0 at which s = t + the term at the shrunk values."""
-        most = t + self.weights @ values
+    def _scale(self, values: Array, t: float) -> tuple[float, Shrunk]:
+        """The weight of a constraint: the s at which s = t + the term at the shrunk values, and those.
 
-        def excess(s: float) -> float:
-            return s - t - self.weights @ self._shrink(values, s).values
-
-        if not (most > 0 > excess(0.0)):
-            return 0.0
-        return (
-            most
-            if excess(most) <= 0
-            else brentq(excess, 0.0, most, xtol=EPS**2 * most, rtol=4 * EPS, disp=False)
-        )
+        As s grows, runs only merge. So that term is convex and piecewise linear in s, and Newton's method
+        reaches the root from below, with a step for each piece at most.
+        """
+        scale = (t + self.weights @ values) / (1 + self.weights @ self.weights)
+        rounding = 4 * EPS * (abs(t) + np.abs(self.weights) @ np.abs(values))
+        shrunk = self._shrink(values, scale)
+        for _ in range(values.size):
+            if not (missing := t + self.weights @ shrunk.values - scale) > rounding:
+                break
+            scale += missing / (1 + self.weights @ shrunk.means(self.weights))
+            shrunk = self._shrink(values, scale)
+        return scale, shrunk
 
     def project(self, v: Array, weight: float = 0.0) -> Projection:
         values, left, right = self._decompose(v[: v.size - self.constraint])
-        scale = self._scale(values, v[-1]) if self.constraint else 1.0
-        if not scale:
+        if self.constraint and not v[-1] + self.weights @ values > 0:
             return np.zeros(v.size), lambda: Derivative(np.zeros(v.size))
-        shrunk = self._shrink(values, scale)
+        scale, shrunk = self._scale(values, v[-1]) if self.constraint else (1.0, self._shrink(values, 1.0))
         # This equals values - shrunk.values, without the cancellation where a value stands alone.
         projected = values - shrunk.means(values) + scale * shrunk.means(self.weights)
         y = self._compose(projected, left, right)

@@ -19,6 +19,7 @@ from lipopt._matrices import (
     nonzeros_by_row,
     scaled,
     squared_columns,
+    stack_rows,
     to_dense,
     widened,
 )
@@ -95,7 +96,9 @@ class NewtonSystems:
             len(rows) if is_dense(rows) else int((nonzeros_by_row(rows) > 1).sum())
             for rows, _ in terms + hessian.terms
         )
-        return (count * n * (2 * count + 100) + count**3) / BLAS + 20 * CALL
+        blocks = [rows for rows, _ in terms + hessian.terms]
+        products = 10 * count**2 if _stay_sparse(blocks) else count * n * (2 * count + 100) / BLAS
+        return products + count**3 / BLAS + 20 * CALL
 
     def _by_unknowns(
         self, diagonal: Array, weight: float, terms: list[Term], operators: list[Operator], right: Array
@@ -163,24 +166,34 @@ def _tied_terms(block: Matrix, derivative: Derivative, weight: float) -> list[Te
     return terms
 
 
+def _stay_sparse(blocks: list[Matrix]) -> bool:
+    """Whether the products of these rows with each other are quicker to find without BLAS."""
+    if not blocks or any(map(is_dense, blocks)):
+        return False
+    count, n = sum(rows.shape[0] for rows in blocks), blocks[0].shape[1]
+    by_column = sum(np.bincount(rows.indices, minlength=n) for rows in blocks)
+    return bool(40 * CALL + 10 * np.square(by_column, dtype=float).sum() < count**2 * n / BLAS)
+
+
 def _by_rows(diagonal: Array, terms: list[Term], right: Array) -> Array:
     """The Sherman-Morrison-Woodbury formula. A row with one entry goes on the diagonal."""
-    long, signs, diagonal = [np.zeros((0, right.size))], [np.zeros(0)], diagonal.copy()
+    long, signs, diagonal = [], [np.zeros(0)], diagonal.copy()
     for rows, weights in terms:
         single = np.zeros(weights.size, dtype=bool) if is_dense(rows) else nonzeros_by_row(rows) <= 1
         if single.any():
             diagonal += squared_columns(rows, weights * single)
-        kept = np.flatnonzero(~single & (weights != 0))
-        long.append(
-            scaled(
-                to_dense(rows if kept.size == weights.size else rows[kept]), np.sqrt(np.abs(weights[kept]))
+        if (kept := np.flatnonzero(~single & (weights != 0))).size:
+            long.append(
+                scaled(rows if kept.size == weights.size else rows[kept], np.sqrt(np.abs(weights[kept])))
             )
-        )
-        signs.append(np.sign(weights[kept]))
+            signs.append(np.sign(weights[kept]))
     root = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
-    rows = np.vstack(long)
-    rows /= root
-    capacitance = rows @ rows.T + np.diag(np.concatenate(signs))
+    if _stay_sparse(long):
+        rows = scaled(stack_rows(long), np.ones(sum(map(len, signs))), 1 / root)
+    else:
+        rows = np.vstack([np.zeros((0, right.size)), *map(to_dense, long)])
+        rows /= root
+    capacitance = to_dense(rows @ rows.T) + np.diag(np.concatenate(signs))
     try:
         return (right / root - np.linalg.solve(capacitance, rows @ (right / root)) @ rows) / root
     except np.linalg.LinAlgError:

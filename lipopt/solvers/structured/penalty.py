@@ -74,7 +74,9 @@ def steer(
         evaluator.set_penalty(first)
     elif is_light:
         if now > ENOUGH * was and not after.feasible:
-            make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else MARGIN)
+            # A heavy weight cannot lead a convex model to a worse minimum.
+            factor = MARGIN**2 if evaluator.task.is_convex else MARGIN
+            make_heavier(evaluator, scales, duals, MARGIN**3 if is_stuck else factor)
     elif after.feasible or now <= was:
         wanted = max(SETTLED * float(np.abs(duals / evaluator.row_scales).max()), first / MARGIN**2)
         if wanted < weight / SETTLED:
