@@ -108,8 +108,9 @@ def test_todays_pickles_work_in_a_fresh_process(todays):
 
 def test_todays_pickles_name_no_private_module(todays, monkeypatch):
     """Nor does an old object that is pickled again."""
-    for kind in (lo.DomainError, lo.ShapeWarning):  # importing Dask puts its own way in for every exception
-        monkeypatch.delitem(copyreg.dispatch_table, kind, raising=False)
+    # Importing Dask puts its own way in for every exception.
+    for kind in [kind for kind in copyreg.dispatch_table if issubclass(kind, BaseException)]:
+        monkeypatch.delitem(copyreg.dispatch_table, kind)
     again = [pickle.dumps(pickle.loads(data)) for data in pickles_in(RELEASES[0]).values()]
     functions = [item for item in map(vars(lo).get, lo.__all__) if not isinstance(item, type)]
     public = pickle.dumps([*functions, lo.Status.STALLED, lo.DomainError("why"), lo.ShapeWarning("why")])
