@@ -75,6 +75,15 @@ def our_names_in(pickles):
     return {(module, name) for module, name in names if module.startswith("lipopt")}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def plain_exceptions():
+    """Importing Dask puts in its own way to pickle every exception."""
+    with pytest.MonkeyPatch.context() as patch:
+        for kind in [kind for kind in copyreg.dispatch_table if issubclass(kind, BaseException)]:
+            patch.delitem(copyreg.dispatch_table, kind)
+        yield
+
+
 @pytest.fixture(scope="module")
 def todays(tmp_path_factory):
     path = tmp_path_factory.mktemp("pickles") / "today.zip"
@@ -106,11 +115,8 @@ def test_todays_pickles_work_in_a_fresh_process(todays):
     assert_work_in_a_fresh_process(todays, *GROUPS)
 
 
-def test_todays_pickles_name_no_private_module(todays, monkeypatch):
+def test_todays_pickles_name_no_private_module(todays):
     """Nor does an old object that is pickled again."""
-    # Importing Dask puts its own way in for every exception.
-    for kind in [kind for kind in copyreg.dispatch_table if issubclass(kind, BaseException)]:
-        monkeypatch.delitem(copyreg.dispatch_table, kind)
     again = [pickle.dumps(pickle.loads(data)) for data in pickles_in(RELEASES[0]).values()]
     functions = [item for item in map(vars(lo).get, lo.__all__) if not isinstance(item, type)]
     public = pickle.dumps([*functions, lo.Status.STALLED, lo.DomainError("why"), lo.ShapeWarning("why")])
