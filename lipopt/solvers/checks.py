@@ -66,6 +66,12 @@ def check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     )
     distances, margin = scales.distances(point.x), margin_of(run, verdict)
     better = finding.better or escape.probe(evaluator, point, distances, margin, attempt, not finding.decided)
+    if better is None and not best.feasible and (best.x != point.x).any():
+        # The run returns its best point. On a plateau of the violation, that may lie at the edge.
+        near = escape.probe(evaluator, evaluator.weigh(best), scales.distances(best.x), margin, attempt, True)
+        better = (
+            near if near is not None and evaluator.best is not best and not evaluator.is_far(near) else None
+        )
     if better is not None and not point.feasible:
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
     return Finding(finding.decided, better)
@@ -109,6 +115,12 @@ def restarted(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided:
     better = None
     with evaluator.searching():
         better = escape.restart(run, point, distances, margin, attempt, source_at, thorough)
+    if better is None and not best.feasible and (best.x != point.x).any():
+        # The run returns its best point. On a plateau of the violation, that may lie at the edge.
+        near = escape.probe(evaluator, evaluator.weigh(best), scales.distances(best.x), margin, attempt, True)
+        better = (
+            near if near is not None and evaluator.best is not best and not evaluator.is_far(near) else None
+        )
     if better is not None and not point.feasible:
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
     return better or better_point(run, verdict)

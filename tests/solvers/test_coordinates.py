@@ -6,6 +6,7 @@ from scipy import special
 from scipy.optimize import linprog, minimize
 
 import lipopt as lo
+from tests.solvers.test_random_ties import trial
 
 YEARS, UNIX = np.arange(1995.0, 2020), 1.7e9
 LEVELS = 30 + 6 * np.sin((YEARS - 1995) / 3) + np.random.default_rng(0).standard_normal(YEARS.size)
@@ -159,3 +160,7 @@ def test_a_plateau_in_the_middle_of_a_box_leads_to_another_start():
     x = lo.Variable(2, bounds=(-10, 10))
     result = solved(x[1] ** 2 - lo.pos(abs(x[0]) - 2))
     assert result.success and result.fun == pytest.approx(-8)
+
+
+def test_a_start_at_the_edge_of_a_plateau_of_the_violation_is_not_called_infeasible():
+    assert (outcome := trial(30031)).status == "stationary" and outcome.fault is None
