@@ -6,7 +6,7 @@ import numpy as np
 
 from lipopt._matrices import EPS
 from lipopt.local.structure import structure_of
-from lipopt.solvers.evaluator import Point
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.monitor import violation
 from lipopt.solvers.polyhedron import LARGEST_VIOLATION
@@ -67,14 +67,18 @@ def check(run: Run, verdict: Verdict, scales: Scales, attempt: int) -> Finding:
     distances, margin = scales.distances(point.x), margin_of(run, verdict)
     better = finding.better or escape.probe(evaluator, point, distances, margin, attempt, not finding.decided)
     if better is None and not best.feasible and (best.x != point.x).any():
-        # The run returns its best point. On a plateau of the violation, that may lie at the edge.
-        near = escape.probe(evaluator, evaluator.weigh(best), scales.distances(best.x), margin, attempt, True)
-        better = (
-            near if near is not None and evaluator.best is not best and not evaluator.is_far(near) else None
-        )
+        better = _beside_the_best(evaluator, best, scales, margin, attempt)
     if better is not None and not point.feasible:
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
     return Finding(finding.decided, better)
+
+
+def _beside_the_best(
+    evaluator: Evaluator, best: Point, scales: Scales, margin: float, attempt: int
+) -> Point | None:
+    """A failed run returns its best point. On a plateau of the violation, that may lie at the edge."""
+    near = escape.probe(evaluator, evaluator.weigh(best), scales.distances(best.x), margin, attempt, True)
+    return None if near is None or evaluator.best is best or evaluator.is_far(near) else near
 
 
 def _with_heavier_penalty(run: Run, point: Point, best: Point, scales: Scales, attempt: int) -> Finding:
@@ -115,12 +119,6 @@ def restarted(run: Run, verdict: Verdict, scales: Scales, attempt: int, decided:
     better = None
     with evaluator.searching():
         better = escape.restart(run, point, distances, margin, attempt, source_at, thorough)
-    if better is None and not best.feasible and (best.x != point.x).any():
-        # The run returns its best point. On a plateau of the violation, that may lie at the edge.
-        near = escape.probe(evaluator, evaluator.weigh(best), scales.distances(best.x), margin, attempt, True)
-        better = (
-            near if near is not None and evaluator.best is not best and not evaluator.is_far(near) else None
-        )
     if better is not None and not point.feasible:
         evaluator.set_penalty(penalty.first_weight(scales) * penalty.MARGIN**attempt)
     return better or better_point(run, verdict)
