@@ -71,7 +71,7 @@ def by_osqp(
             return
 
 
-def by_piqp(conic: Conic, tolerance: float, gap: float) -> Found:
+def by_piqp(conic: Conic, tolerance: float, gap: float, is_curved: bool = False) -> Found:
     """It cannot be stopped, and holds Python's lock meanwhile."""
     n, first, (i, j, values) = conic.linear.size, conic.equalities, conic.rows
     dense = (conic.limit.size + n) * n <= PIQP_DENSE
@@ -94,7 +94,8 @@ def by_piqp(conic: Conic, tolerance: float, gap: float) -> Found:
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
     settings.max_iter = MAX_ITERATIONS
     settings.rho_init = settings.delta_init = 1e-8  # its default regularisation swamps a narrow feasible set
-    settings.reg_lower_limit = TOLERANCE / 10  # and its least one leaves a residual above the tolerance
+    if is_curved:  # its least one leaves too large a residual, but a linear program's dependent rows need it
+        settings.reg_lower_limit = TOLERANCE / 10
     solver.setup(**problem)
     converged = solver.solve() == piqp.PIQP_SOLVED
     result = solver.result

@@ -80,7 +80,8 @@ def _by_osqp(job: Job, budget: float) -> Answer | None:
 
 
 def _by_piqp(job: Job, budget: float) -> Answer:
-    return job.judged(libraries.by_piqp(job.conic, *job.qp.tolerances), job.work.iteration)
+    is_curved = bool(job.qp.hessian.diagonal.any())
+    return job.judged(libraries.by_piqp(job.conic, *job.qp.tolerances, is_curved), job.work.iteration)
 
 
 def _by_clarabel(job: Job, budget: float, refine: bool) -> Answer:
