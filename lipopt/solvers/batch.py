@@ -29,6 +29,8 @@ CHUNK_SECONDS = 0.1
 ASSUMED_WORKERS = 128
 # After Ctrl-C, the jobs that are running have this many seconds to hand in their best points.
 GRACE = 1.0
+# Seconds between looks at the workers. A wait without end can miss a Ctrl-C that comes just before it.
+POLL = 0.1
 # A worker keeps this many jobs, so that batches which share it at one time do not drive each other's out.
 KEPT_JOBS = 4
 BAR_WIDTH = 30
@@ -171,7 +173,7 @@ class _Pool:
     def run(self, inputs: Iterator[Numbered]) -> Iterator[None]:
         """Add the endings to the batch, and pause after each chunk."""
         while self._supply(inputs):
-            self._running = wait(self._running, return_when=FIRST_COMPLETED).not_done
+            self._running = wait(self._running, POLL, FIRST_COMPLETED).not_done
             self._resend()
             while self._sent and self._sent[0][1].done() and not _lacked_job(self._sent[0][1]):
                 self._collect(*self._sent[0])
