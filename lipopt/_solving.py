@@ -10,14 +10,14 @@ import numpy as np
 
 from lipopt import _global, _start
 from lipopt._errors import OptionError
-from lipopt._lowering import Lowered, too_large
+from lipopt._lowering import Lowered
 from lipopt._matrices import Array
 from lipopt.local.structure import structure_of
 from lipopt.solvers.multistart import Ending, SampledStarts, multistart, sample_starts
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import Status
-from lipopt.solvers.run import NotFinite, run
+from lipopt.solvers.run import NotFinite, run, too_large
 from lipopt.solvers.task import Task
 
 # The best run, and after a multistart the ending of each.

@@ -194,14 +194,8 @@ class Evaluator:
         sizes = output_sizes(
             self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
         )
-        return bool(
-            (
-                violations
-                <= np.maximum(self.task.polyhedron.allowance(x, sizes, FEASIBILITY), self.task.noise * sizes)[
-                    1:
-                ]
-            ).all()
-        )
+        allowed = np.maximum(self.task.polyhedron.allowance(x, sizes, FEASIBILITY), self.task.noise * sizes)
+        return bool((violations <= allowed[1:]).all())
 
     def violation(self, point: Point) -> float:
         """That of the nonlinear constraints, summed as distances."""

@@ -189,7 +189,7 @@ def _by_rows(diagonal: Array, terms: list[Term], right: Array) -> Array:
             signs.append(np.sign(weights[kept]))
     root = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
     if _stay_sparse(long):
-        rows = scaled(stack_rows(long), np.ones(sum(map(len, signs))), 1 / root)
+        rows = scaled(stack_rows(long), None, 1 / root)
     else:
         rows = np.vstack([np.zeros((0, right.size)), *map(to_dense, long)])
         rows /= root
