@@ -94,7 +94,7 @@ from lipopt.interop.scipy import scipy_method  # last, because it is built on th
 _pickling.publish(__name__)
 _old_pickles.install()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # abs, compile, max, min and sum are public too. They are left out so that `import *` spares Python's own.
 __all__ = [
