@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.special import entr, rel_entr
 
 import lipopt as lo
-from lipopt._lowering import Lowered
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.ops.smooth import RULES, Named
 from lipopt.interop.cvxpy._domains import _fenced, _floored
 from lipopt.local.convexity import is_convex
 from lipopt.local.convexity.rules import PROFILES
 from lipopt.local.least import least_of
+from lipopt.problem.lowering import Lowered
 
 INF = np.inf
 FREE, RIGHT, LEFT, UNIT = (-INF, INF), (0, INF), (-INF, 0), (-1, 1)

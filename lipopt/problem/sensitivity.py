@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from lipopt._lowering import Lowered, in_pieces
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.adjoints import leaf_adjoints
@@ -16,6 +15,7 @@ from lipopt.expr.compiler.program import UNIT
 from lipopt.expr.node import AFFINE, Node
 from lipopt.expr.ops.kinks import Where
 from lipopt.expr.ops.round import UserFunction
+from lipopt.problem.lowering import Lowered, in_pieces
 from lipopt.solvers.outcome import Outcome
 
 # Gradients are sampled at these shares of the point's size in turn. The answer's own error lies among them.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipopt import _report, _start
 from lipopt._errors import LipoptError, MissingExtraError, ModelError, ModelTypeError, OptionError
-from lipopt._lowering import Lowered, Model
 from lipopt._matrices import Array
-from lipopt._snapshot import Snapshot
-from lipopt._solving import Solve, Solved
 from lipopt.expr.leaves import Parameter
+from lipopt.problem import report, start
+from lipopt.problem.lowering import Lowered, Model
+from lipopt.problem.snapshot import Snapshot
+from lipopt.problem.solving import Solve, Solved
 from lipopt.solvers.batch import run_batch, sendable
 from lipopt.solvers.global_search import Unwritable
 from lipopt.solvers.options import Options
@@ -166,7 +166,7 @@ def _result(job: _Job, case: Case | _Failure, ending: _Done | _Failure | Excepti
         return _unsolved(job, case, ending.error if isinstance(ending, _Failure) else ending)
     assert not isinstance(case, _Failure)
     lowered = job.at(case)
-    return _report.result_of(lowered, ending.solved, lowered.worst_constraint)
+    return report.result_of(lowered, ending.solved, lowered.worst_constraint)
 
 
 def _is_interrupted(ending: _Done | _Failure) -> bool:
@@ -177,7 +177,7 @@ def _for_each_case(options: Options, lowered: Lowered, x0: Array) -> Options:
     """Every case gets the same starts, so what can be used up is drawn once."""
     starts, seed = options.starts, options.seed
     if starts is not None and not isinstance(starts, int):
-        starts = _start.listed_starts(starts, lowered.variables, x0)
+        starts = start.listed_starts(starts, lowered.variables, x0)
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(np.iinfo(np.int64).max))
     return replace(options, starts=starts, seed=seed, executor=None, verbose=False)
@@ -192,7 +192,7 @@ def solve_each(
             f"cases must be a list or a generator of dicts, not {type(cases).__name__}. For several values "
             "of p, write [{p: value} for value in values]."
         )
-    x0, is_open = _start.initial_point(lowered.variables)
+    x0, is_open = start.initial_point(lowered.variables)
     reader = _Reader(lowered.parameters)
     inputs = reader.all_of(cases) if isinstance(cases, Sized) else reader.in_turn(cases)
     job = _Job(model, reader.defaults, x0, is_open, names, _for_each_case(options, lowered, x0))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lipopt._errors import DomainError, OptionError, OptionTypeError
-from lipopt._lowering import Lowered, at_entry
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.atoms import elementwise, linear, reductions
@@ -18,6 +17,7 @@ from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Variable
 from lipopt.expr.node import AFFINE
 from lipopt.expr.ops.smooth import GeneralPower, Named, Power
+from lipopt.problem.lowering import Lowered, at_entry
 from lipopt.solvers.options import Options
 from lipopt.solvers.run import NotFinite, run
 

@@ -8,11 +8,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lipopt import _global, _start
 from lipopt._errors import OptionError
-from lipopt._lowering import Lowered
 from lipopt._matrices import Array
 from lipopt.local.structure import structure_of
+from lipopt.problem import proving, start
+from lipopt.problem.lowering import Lowered
 from lipopt.solvers.multistart import Ending, SampledStarts, multistart, sample_starts
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
@@ -56,14 +56,14 @@ class Solve:
         task, started, keep = self.task, self.started, self.keep
         if options.starts is None:
             task = replace(task, duals_before=self.duals_before)
-            others = partial(_start.after_failure, self.lowered, self.x0, self.is_open)
+            others = partial(start.after_failure, self.lowered, self.x0, self.is_open)
             return self._from_usable(lambda x: run(task, x, options, started, keep, others), options), ()
         starts = self._starts(options, 1)
         anchor = starts.x0 if isinstance(starts, SampledStarts) else None
         try:
             return multistart(task, starts, anchor, options, started, keep)
         except NotFinite as error:
-            raise _start.domain_error(self.lowered, error.x, guessed=False) from None
+            raise start.domain_error(self.lowered, error.x, guessed=False) from None
 
     def _globally(self, options: Options) -> Solved:
         lowered, task = self.lowered, self.task
@@ -73,13 +73,13 @@ class Solve:
             if outcome.result.status == Status.INFEASIBLE:  # for a convex model, that is a proof
                 outcome.result.bound = task.sign * math.inf
             return outcome, runs
-        starts = self._starts(options, _global.default_starts(lowered))
-        return _global.solve(lowered, task, self.names, starts, options, self.started, self.keep), ()
+        starts = self._starts(options, proving.default_starts(lowered))
+        return proving.solve(lowered, task, self.names, starts, options, self.started, self.keep), ()
 
     def _starts(self, options: Options, default: int) -> SampledStarts | list[Array]:
         """Sampled starts lie around `x0`, moved into the linear constraints and the model's domain."""
         if options.starts is not None and not isinstance(options.starts, int):
-            return _start.listed_starts(options.starts, self.lowered.variables, self.x0)
+            return start.listed_starts(options.starts, self.lowered.variables, self.x0)
         at_rest = Options(max_iter=0)
         anchor = self._from_usable(lambda x: run(self.task, x, at_rest, time.perf_counter()), options)
         return sample_starts(self.task, anchor.result.x, options.starts or default, options.seed)
@@ -93,11 +93,11 @@ class Solve:
             failed = error.x
         moved = not np.array_equal(failed, x0)
         if is_open.any() or (
-            moved and _start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))
+            moved and start.is_finite_at(lowered, np.clip(x0, lowered.program.lower, lowered.program.upper))
         ):
-            for x in _start.other_starts(lowered, failed, is_open, options.time_limit):
+            for x in start.other_starts(lowered, failed, is_open, options.time_limit):
                 try:
                     return attempt(x)
                 except NotFinite:
                     continue
-        raise _start.domain_error(lowered, failed, bool(is_open.any()))
+        raise start.domain_error(lowered, failed, bool(is_open.any()))

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from lipopt import _explain
-from lipopt._lowering import Lowered, in_pieces
 from lipopt._matrices import Array
-from lipopt._sensitivity import Lagrangian
-from lipopt._snapshot import Snapshot
-from lipopt._solving import Solved
+from lipopt.problem import explain
+from lipopt.problem.lowering import Lowered, in_pieces
+from lipopt.problem.sensitivity import Lagrangian
+from lipopt.problem.snapshot import Snapshot
+from lipopt.problem.solving import Solved
 from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import Result, Status
 
@@ -22,7 +22,7 @@ def _with_model(lowered: Lowered, outcome: Outcome) -> Result:
     if not (math.isfinite(result.bound) or is_refuted):
         result.bound = -lowered.sign * math.inf
     if result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-        result._activity = partial(_explain.describe, lowered, result.x.copy())
+        result._activity = partial(explain.describe, lowered, result.x.copy())
     result._snapshot = Snapshot(lowered, result.x, Lagrangian(lowered, outcome) if result.success else None)
     return result
 

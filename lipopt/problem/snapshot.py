@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from lipopt._errors import ModelError, ModelTypeError
-from lipopt._lowering import Lowered, in_pieces
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
-from lipopt._sensitivity import Lagrangian
 from lipopt.expr import build, graph
 from lipopt.expr.data import shaped
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Settable
 from lipopt.expr.node import AFFINE
+from lipopt.problem.lowering import Lowered, in_pieces
+from lipopt.problem.sensitivity import Lagrangian
 
 
 def _signature(leaf: Settable) -> tuple[Any, ...]:

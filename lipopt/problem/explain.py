@@ -5,7 +5,6 @@ from itertools import islice
 
 import numpy as np
 
-from lipopt._lowering import Lowered, at_entry, entry_of, locate
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.display import printing
@@ -14,6 +13,7 @@ from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
 from lipopt.expr.ops.round import Euclidean
 from lipopt.local.structure import structure_of
+from lipopt.problem.lowering import Lowered, at_entry, entry_of, locate
 from lipopt.solvers.activity import Activity, Tie, activity_at
 from lipopt.solvers.task import Task
 

@@ -1,4 +1,4 @@
-"""Where a model meets a solver."""
+"""What users call: an objective, a `Problem` and its two ways to solve, and `minimize`."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -9,11 +9,8 @@ from typing import Any, Literal, Never
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipopt import _cases, _global, _report, _start
 from lipopt._errors import ModelTypeError
-from lipopt._lowering import Lowered, Model
 from lipopt._matrices import Array
-from lipopt._solving import Solve
 from lipopt.expr import graph
 from lipopt.expr.atoms.user import function
 from lipopt.expr.comparisons import Comparison, Constraint
@@ -22,10 +19,12 @@ from lipopt.expr.display import latex
 from lipopt.expr.expression import Expression
 from lipopt.expr.leaves import Parameter, Variable
 from lipopt.expr.oracle import as_scalar
+from lipopt.problem import proving, report, start
+from lipopt.problem.cases import solve_each
+from lipopt.problem.lowering import Lowered, Model
+from lipopt.problem.solving import Solve
 from lipopt.solvers.options import Options, parse_options
 from lipopt.solvers.result import Iterate, Result, Status
-
-__all__ = ["Maximize", "Minimize", "Problem", "minimize"]
 
 _SHOWN_CONSTRAINTS = 10  # a printed problem only counts the rest
 _DERIVED = ("_leaves", "_model", "_lowered")  # a pickle leaves these out
@@ -243,14 +242,14 @@ class Problem:
         given = _keywords(locals(), "self")
         started, options = time.perf_counter(), self._options(given)
         lowered = self._lowered.at([parameter._flat().copy() for parameter in self._leaves[1]])
-        x0, is_open = _start.initial_point(lowered.variables)
+        x0, is_open = start.initial_point(lowered.variables)
         last = self._lowered.last
         duals_before = last[1] if last is not None and np.array_equal(last[0], x0) else None
         solved = Solve(lowered, x0, is_open, self._names(), started, self._keep, duals_before).run(options)
         outcome = solved[0]
         lowered.store_point(outcome.result.x)
-        result = _report.result_of(lowered, solved, self._name_worst)
-        _report.store_duals(lowered, outcome)
+        result = report.result_of(lowered, solved, self._name_worst)
+        report.store_duals(lowered, outcome)
         self._lowered.last = result.x.copy(), outcome.duals
         self.value, self.status = result.fun, result.status
         if options.verbose:
@@ -302,10 +301,10 @@ class Problem:
             [3.0, 2.0, 0.0]
         """
         options = self._options(_keywords(locals(), "self", "cases"))
-        return _cases.solve_each(self._model, self._lowered, self._names(), cases, options)
+        return solve_each(self._model, self._lowered, self._names(), cases, options)
 
     def _options(self, given: dict[str, Any]) -> Options:
-        return _global.for_integers(parse_options(given), given["method"], self._lowered)
+        return proving.for_integers(parse_options(given), given["method"], self._lowered)
 
     def _name_worst(self, violations: tuple[Array, Array]) -> str:
         """A bridge may put the names of its own model here."""
@@ -328,7 +327,7 @@ class Problem:
     def _keep(self, x: Array) -> None:
         """Leave a run's best point in the variables, in case an exception is on its way."""
         self._lowered.store_point(x)
-        _report.store_duals(self._lowered, None)
+        report.store_duals(self._lowered, None)
         self.value = self.status = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -392,6 +391,6 @@ def minimize(
         ('stationary', array([2., 2.]))
     """
     options = _keywords(locals(), "fun", "x0", "bounds")
-    start = np.atleast_1d(to_array(x0, "x0"))
-    x = Variable(start.shape, name="x", value=start, bounds=bounds)
+    value = np.atleast_1d(to_array(x0, "x0"))
+    x = Variable(value.shape, name="x", value=value, bounds=bounds)
     return Problem(Minimize(function(fun, x))).solve(**options)

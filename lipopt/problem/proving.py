@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lipopt import _start
 from lipopt._errors import ModelError, OptionError
-from lipopt._lowering import NAMED, Lowered
 from lipopt._matrices import Array
 from lipopt.expr import graph
 from lipopt.expr.comparisons import Semidefinite
@@ -17,6 +15,8 @@ from lipopt.expr.compiler.program import Program
 from lipopt.expr.display import printing
 from lipopt.expr.node import Node
 from lipopt.expr.ops.kinks import Where
+from lipopt.problem import start
+from lipopt.problem.lowering import NAMED, Lowered
 from lipopt.solvers.global_search import Unknowns, Unwritable, minimise_globally
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
@@ -113,5 +113,5 @@ def solve(
     except Unwritable as error:
         raise refusal(lowered, searched, error) from None
     except NotFinite as error:
-        raise _start.domain_error(lowered, error.x, guessed=False) from None
+        raise start.domain_error(lowered, error.x, guessed=False) from None
     return outcome if searched is task else outcome._replace(duals=None)  # they are laid out by the steps
