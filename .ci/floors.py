@@ -10,4 +10,4 @@ wanted = set(project["dependencies"]).union(*map(project["optional-dependencies"
 for requirement in sorted(wanted):
     if ">=" not in requirement:
         raise SystemExit(f"{requirement} has no lowest version. Give it one with >= in pyproject.toml.")
-    print(requirement.replace(">=", "=="))
+    print(requirement.split(",<")[0].replace(">=", "=="))

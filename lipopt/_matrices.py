@@ -1,6 +1,5 @@
 """Operations that treat a dense array and a CSR matrix alike."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -13,6 +12,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an ndarray or a scipy.sparse.csr_array
 
 EPS = float(np.finfo(float).eps)
+NONE = np.zeros(0, dtype=int)  # a list of no places
 # A matrix with no more entries than this is quicker dense, whatever its pattern.
 TINY = 20_000
 # So is one in which this share of the entries are not zero.
@@ -71,11 +71,16 @@ def diagonal(values: Array, dense: bool = False) -> Matrix:
     return np.diag(values) if dense else selection(np.arange(values.size), values.size, values)
 
 
+def _like(matrix: Matrix, data: Array, indices: Array, indptr: Array) -> Matrix:
+    """Many times quicker than the constructor, which would check the pattern again."""
+    result = object.__new__(type(matrix))
+    result.__dict__.update(matrix.__dict__, data=data, indices=indices, indptr=indptr)
+    return result
+
+
 def with_entries(matrix: Matrix, data: Array) -> Matrix:
     """A CSR matrix with the same pattern and other numbers."""
-    result = copy.copy(matrix)  # several times quicker than the constructor, which checks the pattern again
-    result.data, result.indices, result.indptr = data, matrix.indices.copy(), matrix.indptr.copy()
-    return result
+    return _like(matrix, data, matrix.indices.copy(), matrix.indptr.copy())
 
 
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
@@ -87,17 +92,28 @@ def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
 
 
-def compressed(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
-    """These entries as the QP solvers take them: the old CSC class, with sorted 32-bit indices."""
-    if values.size > TINY:
-        return sparse.csc_matrix((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
-    # SciPy's checks would take longer than a small QP does.
-    places, entry = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
-    matrix = copy.copy(_empty_columns(*shape))
-    matrix.data = sums(entry, values, places.size)
-    matrix.indices = (places % max(shape[0], 1)).astype(np.int32)
-    matrix.indptr = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0]).astype(np.int32)
-    return matrix
+class Pattern:
+    """Where the entries of a sparse matrix lie. Repeats add up. It is sorted once, and then only filled."""
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        self._shape, self._slots = shape, None
+        if rows.size > TINY:  # SciPy sorts these quickly, but its checks take longer than a small QP does
+            self._index = rows.astype(np.int32), columns.astype(np.int32)
+            return
+        places = columns.astype(np.int64) * shape[0] + rows
+        ordered = places.copy()
+        ordered.sort()
+        ordered = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+        starts = ordered.searchsorted(np.arange(shape[1] + 1) * shape[0])
+        self._slots = ordered.searchsorted(places)
+        self._index = (ordered % (shape[0] or 1)).astype(np.int32), starts.astype(np.int32)
+
+    def filled(self, values: Array) -> Matrix:
+        """The matrix as the QP solvers take it: the old CSC class, with sorted 32-bit indices."""
+        if self._slots is None:
+            return sparse.csc_matrix((values, self._index), shape=self._shape)
+        data = sums(self._slots, values, self._index[0].size)
+        return _like(_empty_columns(*self._shape), data, *self._index)
 
 
 @lru_cache(maxsize=32)
@@ -109,7 +125,7 @@ def upper_triangle(matrix: Matrix, size: int) -> Matrix:
     """Of a symmetric matrix, compressed and padded to `size`."""
     rows, columns, values = triplets(matrix)
     kept = rows <= columns
-    return compressed(rows[kept], columns[kept], values[kept], (size, size))
+    return Pattern(rows[kept], columns[kept], (size, size)).filled(values[kept])
 
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
@@ -259,3 +275,9 @@ def reciprocal(sizes: Array) -> Array:
 def middle(values: Array) -> float:
     """The upper median, without the overhead of `np.median`."""
     return float(np.partition(values, values.size // 2)[values.size // 2])
+
+
+def largest(values: Array, least: float = -np.inf) -> float:
+    """The largest entry of a vector, or `least` if that is larger. It is quicker than `max`."""
+    top = values[values.argmax()] if values.size else least
+    return least if top < least else top

@@ -15,12 +15,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from lipopt._matrices import Array, Matrix, combine, entries, is_dense, stack_rows, triplets, with_entries
+from lipopt._matrices import (
+    NONE,
+    Array,
+    Matrix,
+    combine,
+    entries,
+    is_dense,
+    stack_rows,
+    triplets,
+    with_entries,
+)
 from lipopt.expr.compiler.flatten import ranges
 from lipopt.local.lagrangian import SHARED
 from lipopt.local.model import CANCELLED, LocalModel
 from lipopt.local.rounds import Round
-from lipopt.local.structure import NONE
 
 # A use that falls with a kink is first followed through this many active pieces, since it may cancel there
 # against a use that rises: the level in level - pos(level - capacity) does.

@@ -19,6 +19,7 @@ import numpy as np
 
 from lipopt._matrices import (
     LONG_ROW,
+    NONE,
     Array,
     Matrix,
     finite,
@@ -46,7 +47,7 @@ from lipopt.local.nesting import nesting
 from lipopt.local.pieces import Block, Pieces, Seen
 from lipopt.local.rounds import Round, round_kinks
 from lipopt.local.squares import squares_of
-from lipopt.local.structure import NONE, has_kinks, is_tall_p_norm, penalty_results, structure_of
+from lipopt.local.structure import has_kinks, is_tall_p_norm, penalty_results, structure_of
 
 # A cost that is below this share of the terms that formed it is rounding.
 CANCELLED = 1e-12

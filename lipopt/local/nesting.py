@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import TINY, Array, Matrix, add, combine, from_triplets, scaled, stack_rows
+from lipopt._matrices import NONE, TINY, Array, Matrix, add, combine, from_triplets, scaled, stack_rows
 from lipopt.expr.compiler.program import Program, Step, Sweep
 from lipopt.local.jacobians import definitions, fed, through, with_own
 from lipopt.local.pieces import Block
-from lipopt.local.structure import NONE, structure_of
+from lipopt.local.structure import structure_of
 
 
 class Nesting(NamedTuple):

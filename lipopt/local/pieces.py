@@ -9,12 +9,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, Matrix, combine, finite, is_dense, row_norms
+from lipopt._matrices import EPS, NONE, Array, Matrix, combine, finite, is_dense, row_norms
 from lipopt.expr.compiler.program import Program, Step
 from lipopt.expr.ops.base import positions
 from lipopt.expr.ops.kinks import JUMP, Hinge, Ranked, SumLargest, Where
 from lipopt.expr.ops.spectra import Sort
-from lipopt.local.structure import NONE
 
 # The branches of a `where` count as meeting at its boundary while the distance to their crossing and the
 # distance to the boundary agree within this factor.

@@ -8,13 +8,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, norms
+from lipopt._matrices import NONE, Array, norms
 from lipopt.expr.compiler.program import Step
 from lipopt.expr.ops.base import Columnwise
 from lipopt.expr.ops.round import Euclidean, LambdaMax, NuclearNorm, PNorm
 from lipopt.expr.ops.spectra import Eigenvalues, SingularValues, Sort, Spectrum
 from lipopt.local.pieces import Kinks, Pieces
-from lipopt.local.structure import NONE
 
 Kind = Literal["length", "entries", "eigenvalues", "singular values"]
 

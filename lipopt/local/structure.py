@@ -7,6 +7,7 @@ from scipy import sparse
 
 from lipopt._matrices import (
     LONG_ROW,
+    NONE,
     TINY,
     Array,
     Matrix,
@@ -33,8 +34,6 @@ NARROW = 100
 BULKY, BULKY_FACTOR = 50_000, 32
 # The most sparse Jacobian entries to store: with the QP's copies, about 2 GB. A dense one counts a quarter.
 MAX_ENTRIES = 30_000_000
-
-NONE = np.zeros(0, dtype=int)
 
 
 class Feed(NamedTuple):

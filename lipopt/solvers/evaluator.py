@@ -81,7 +81,7 @@ class Evaluator:
         self.penalty = 0.0
         self.count = 0
         self.best: Point | None = None
-        self.router = Router(self.seconds_left, options.qp_solver)
+        self.router = Router(self.seconds_left, options.qp_solver, {})
         self._constrained = task.constrained
         self._max_count = options.max_eval or math.inf
         self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)

@@ -7,12 +7,12 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import osqp
 import pytest
 from numpy.testing import assert_allclose
 
 import lipopt as lo
 from lipopt import problems
+from lipopt.solvers.qp import interrupts
 
 EVERY_METHOD = pytest.mark.parametrize("method", ["auto", "nqsn", "steepest"])
 
@@ -65,14 +65,7 @@ def test_callback_stops_the_run(method, callback):
 
 @pytest.mark.parametrize("method", ["auto", "nqsn"])
 def test_control_c_inside_osqp(method, monkeypatch):
-    solve = osqp.OSQP.solve
-
-    def interrupted(self, **options):
-        result = solve(self, **options)
-        result.info.status_val = osqp.SolverStatus.OSQP_SIGINT
-        return result
-
-    monkeypatch.setattr(osqp.OSQP, "solve", interrupted)
+    monkeypatch.setattr(interrupts, "_flag", lambda: lambda: 1)
     problem = problems.get("chained_lq", 1000)
     result = problem.solve(method=method)
     assert result.status == "interrupted"

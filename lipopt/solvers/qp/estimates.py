@@ -1,14 +1,12 @@
 """The work that each solver would need for a direction QP."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from lipopt._matrices import LONG_ROW, Matrix, entries, is_dense, nonzeros_by_row
 from lipopt.solvers.qp import newton
 from lipopt.solvers.qp.conic import has_conic_form, to_conic
 from lipopt.solvers.qp.form import QP
+from lipopt.solvers.qp.layout import Layout
 from lipopt.solvers.qp.spectral import Ordered
 from lipopt.solvers.qp.work import BLAS, CALL, LONGEST, SUPERNODAL, cholesky_work, factor_work
 
@@ -28,102 +26,78 @@ def _least_work(rows: Matrix) -> float:
     return min(float(np.square(lengths, dtype=float).sum()) for lengths in sides)
 
 
-class Patterns:
-    """Finds the work of a factorisation from its pattern. That stands while the QPs are of about one size."""
+def _kkt_work(layout: Layout, enough: float) -> float:
+    (i, j), (rows, columns) = layout.curved, layout.entries
+    ends = np.append(i, layout.width + rows), np.append(j, columns)
+    return factor_work(*ends, layout.width + layout.height, enough)
+
+
+class Factors:
+    """The work of a run's factorisations, from their patterns. It stands for QPs of about the same size."""
 
     def __init__(self) -> None:
-        self._nonzeros, self._work = 0, 0.0
+        self._forecast = self._found = 0, 0.0  # the entries of the last pattern, and its work
 
-    def factor_work(self, qp: QP, nonzeros: int, enough: float) -> float:
-        if not self._nonzeros / 2 <= nonzeros <= 2 * self._nonzeros:
-            conic = to_conic(qp, SHORT_ROW)
-            size, (i, j, _), (rows, columns, _) = conic.linear.size, conic.hessian, conic.rows
-            ends = np.append(i, size + rows), np.append(j, columns)
-            self._nonzeros, self._work = nonzeros, factor_work(*ends, size + conic.limit.size, enough)
-        return self._work
+    def forecast(self, qp: QP, nonzeros: int, enough: float) -> float:
+        """Before the standard form is made, which the Newton method can do without."""
+        if not self._forecast[0] / 2 <= nonzeros <= 2 * self._forecast[0]:
+            self._forecast = nonzeros, _kkt_work(to_conic(qp, {}, SHORT_ROW).layout, enough)
+        return self._forecast[1]
+
+    def of(self, layout: Layout, enough: float) -> float:
+        """That of the very matrix that a library gets. Any figure up to `enough` will do."""
+        size, ((i, j), (rows, columns)) = layout.width + layout.height, (layout.curved, layout.entries)
+        if size**3 / 3 <= enough:
+            return size**3 / 3
+        lengths = np.bincount(rows, minlength=layout.height) * 1.0
+        degrees = np.bincount(np.concatenate([columns, i[i != j], j[i != j]]))
+        # The libraries' ordering, AMD, leaves nodes of such a degree to the end, where they fill in.
+        hubs = np.count_nonzero(np.concatenate([lengths, degrees]) > 10 * size**0.5)
+        work = lengths @ lengths + np.count_nonzero(degrees > 1) ** 3 / 3  # with the rows eliminated first
+        if work > enough:
+            if not self._found[0] / 2 <= rows.size + i.size <= 2 * self._found[0]:
+                self._found = rows.size + i.size, _kkt_work(layout, enough)
+            work = self._found[1]
+        return max(float(work), hubs**3 / 3)
 
 
-@dataclass
 class Estimates:
-    qp: QP
-    patterns: Patterns
+    """`factor` is the work of one factorisation by a library, and `iteration` that of one of its iterations.
 
-    @cached_property
-    def nonzeros(self) -> int:
-        return self.qp.linear.size + sum(int(np.count_nonzero(entries(rows))) for rows in self.qp.matrices)
+    `library` and `newton` are those of a whole solve. Each is infinite if the QP cannot be taken.
+    """
 
-    @cached_property
-    def _library_nonzeros(self) -> int:
-        if (product := self.qp.low_rank) is None:
-            return self.nonzeros
-        block = product.rows.size * product.columns.size
-        return max(self.nonzeros - block, 0) + product.left.size + product.right.size
+    def __init__(self, qp: QP, factors: Factors) -> None:
+        self.nonzeros = nonzeros = qp.linear.size + sum(map(np.count_nonzero, map(entries, qp.matrices)))
+        if (product := qp.low_rank) is not None:
+            nonzeros = max(nonzeros - product.rows.size * product.columns.size, 0)
+            nonzeros += product.left.size + product.right.size
+        passes = (ENTRY * nonzeros + ROW * qp.center.size) * (1 if qp.is_polyhedral else 2)
+        self.factor = self._factor(qp, factors, nonzeros, passes) if has_conic_form(qp) else np.inf
+        by_blocks = SUPERNODAL + 3 * self.factor / BLAS if passes < self.factor / 20 else np.inf
+        self.iteration = min(self.factor, by_blocks) + passes
+        self.library = ITERATIONS * self.iteration + 100 * CALL
+        self.osqp_iteration = passes / 15 + 4 * (self.factor * qp.linear.size) ** 0.5
+        self.newton = self._newton(qp)
 
-    @cached_property
-    def _passes(self) -> float:
-        return (ENTRY * self._library_nonzeros + ROW * self.qp.center.size) * (
-            1 if self.qp.is_polyhedral else 2
-        )
-
-    @cached_property
-    def factor(self) -> float:
-        """That of one factorisation by a library, or infinity if none can take the QP."""
-        qp, n = self.qp, self.qp.linear.size
-        if not has_conic_form(qp):
-            return np.inf
-        # A semidefinite cone is a dense block, of a side for each entry of its triangle.
-        cones = sum(
-            5 * cholesky_work(each.side**2 // 2) + ENTRY * each.side**4 / 4
-            for each in qp.sets
-            if isinstance(each, Ordered)
-        )
+    def _factor(self, qp: QP, factors: Factors, nonzeros: int, passes: float) -> float:
+        n = qp.linear.size
         work = min(n * self.nonzeros, self.nonzeros**2 / n) / 2 + n**3 / 6  # as if the unknowns' block filled
-        if work > self._passes and n > LONG_ROW:
+        if work > passes and n > LONG_ROW:
             work = sum(map(_least_work, qp.matrices[qp.low_rank is not None :]))
             if work < LARGEST and (qp.low_rank is not None or not is_dense(qp.rows)):
-                work = max(work, self.patterns.factor_work(qp, self._library_nonzeros, self._passes))
-        return work + cones if work + cones <= LARGEST else np.inf
+                work = max(work, factors.forecast(qp, nonzeros, passes))
+        for each in () if qp.is_polyhedral else qp.sets:
+            if isinstance(each, Ordered):  # a dense block, of a side for each entry of its triangle
+                work += 5 * cholesky_work(each.side**2 // 2) + ENTRY * each.side**4 / 4
+        return work if work <= LARGEST else np.inf
 
-    @property
-    def iteration(self) -> float:
-        by_blocks = SUPERNODAL + 3 * self.factor / BLAS if self._passes < self.factor / 20 else np.inf
-        return min(self.factor, by_blocks) + self._passes
-
-    @cached_property
-    def library(self) -> float:
-        return ITERATIONS * self.iteration + 100 * CALL
-
-    @property
-    def osqp_iteration(self) -> float:
-        return self._passes / 15 + 4 * np.sqrt(self.factor * self.qp.linear.size)
-
-    @cached_property
-    def newton(self) -> float:
-        qp, n = self.qp, self.qp.linear.size
-        long = sum(len(rows) for rows in qp.matrices if is_dense(rows)) or np.inf
+    def _newton(self, qp: QP) -> float:
+        n, is_rough = qp.linear.size, qp.accuracy.is_rough
+        long = sum([len(rows) for rows in qp.matrices if is_dense(rows)]) or np.inf
         direct = n * min(n**2 / 3, 2 * long**2) / BLAS
-        products = (100 if qp.accuracy.is_rough else 1500) * (2 * self.nonzeros + 20 * n)
-        steps = ROUGH_STEPS if qp.accuracy.is_rough else EXACT_STEPS
+        products = (100 if is_rough else 1500) * (2 * self.nonzeros + 20 * n)
+        steps = ROUGH_STEPS if is_rough else EXACT_STEPS
         if n > qp.hessian.width + 2:  # inner kinks are rows that hold each other up
             steps *= 3
         return steps * (newton.step_work(qp) + min(direct, products))
-
-    @property
-    def suits_newton(self) -> bool:
-        """Rough QPs start from each other's multipliers, so they are worth longer odds."""
-        return self.newton < self.library * (2 if self.qp.accuracy.is_rough else 1)
-
-    @property
-    def suits_osqp(self) -> bool:
-        """It is quick to a rough answer, given a hundred iterations. Linear constraints need an exact one."""
-        qp = self.qp
-        return qp.accuracy.is_rough and not qp.tolerance.size and 100 * self.osqp_iteration < self.library
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a dense factorisation takes no longer than a few calls."""
-        return cholesky_work(self.qp.linear.size) < 10 * CALL and not self.qp.hessian.operators
-
-    @property
-    def forming(self) -> float:
-        return ENTRY * self.nonzeros

@@ -1,13 +1,12 @@
 """The direction QP, and the judging of an answer to it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, Operator, gram, squared_columns, to_dense
+from lipopt._matrices import Array, Matrix, Operator, gram, largest, squared_columns, to_dense
 from lipopt.solvers.qp.low_rank import Product, low_rank_block
 from lipopt.solvers.qp.sets import Box, Hubers, Measures, Set, Simplices
 
@@ -19,6 +18,7 @@ TOLERANCE = 1e-11
 # The constraints that the model adds for itself may always be broken by this share of the step.
 INNER_VIOLATION = 1e-9
 HOPELESS = 1e300  # the largest error of an answer that is finite
+POLYHEDRAL = frozenset({Box, Simplices, Hubers})
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Hessian:
         result, own = np.zeros(w.size), w[: self.width]
         if self.matrix is not None:
             result[: self.width] = self.matrix @ own
-        for rows, weights in self.terms if own.any() else ():
+        for rows, weights in self.terms:
             result[: self.width] += (weights * (rows @ own)) @ rows
         for operator in self.operators:
             result[: self.width] += operator.times(own)
@@ -87,25 +87,24 @@ class Accuracy(NamedTuple):
         return max(self.relative * merit + self.noise, self.zero * (merit <= self.zero))
 
     def errors(
-        self, w: Array, residual: Array, gap: float, decrease: float, merit: float
+        self, w: Array, residual: Array, gap: float, decrease: float, small: float
     ) -> tuple[float, float]:
         """Those of an answer for the stopping test, and as a rough step. Either is small enough at 1."""
         sizes = np.abs(residual)
-        small = self.small(merit)
         hidden = gap + np.maximum(sizes - self.dual_tolerance, 0.0) @ self.distances
         exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
-        if not (decrease > 0 and w.any()):
+        if not (decrease > 0 and (length := w @ w)):
             return exact, np.inf
-        share = (gap + np.sqrt((residual @ residual) * (w @ w))) / decrease
+        share = (gap + ((residual @ residual) * length) ** 0.5) / decrease
         # Near the end a rough step would only put the stopping test off.
         forcing = self.forcing if decrease > small else min(self.forcing, INNER_VIOLATION)
-        return exact, min(
-            share / forcing, 1 + share / NEAR
-        )  # of those that fail, the better steps rank first
+        # Of those that fail, the better steps rank first.
+        return exact, min(share / forcing, 1 + share / NEAR)
 
 
 class Answer(NamedTuple):
     w: Array
+    size: float  # its largest entry
     y: Array  # the multipliers of the rows
     bounds: Array  # those of the bounds: positive at an upper one
     residual: Array  # the gradient of the QP's Lagrangian
@@ -141,41 +140,37 @@ class QP:
     tolerance: Array
     offset: float = 0.0  # the terms' value at w = 0
 
+    def __post_init__(self) -> None:
+        self.runs: list[tuple[Set, slice]] = []  # each term, and its rows
+        end = 0
+        for each in self.sets:
+            self.runs += [(each, slice(end, end := end + each.size))]
+        self.columns = self.rows.T
+        self.bounded = largest(self.lower) > -np.inf or largest(-self.upper) > -np.inf
+        self.is_polyhedral = POLYHEDRAL.issuperset(map(type, self.sets))
+        formed = [] if self.hessian.matrix is None else [self.hessian.matrix]
+        self.matrices = [self.rows, *formed, *[rows for rows, _ in self.hessian.terms]]
+
     def curvature(self, w: Array) -> Array:
         return self.scale * self.hessian.times(w) + self.damping * w
 
-    def runs(self) -> Iterator[tuple[Set, slice]]:
-        start = 0
-        for each in self.sets:
-            yield each, slice(start, start := start + each.size)
-
-    @cached_property
-    def columns(self) -> Matrix:
-        return self.rows.T
-
     @property
-    def matrices(self) -> list[Matrix]:
-        formed = [] if self.hessian.matrix is None else [self.hessian.matrix]
-        return [self.rows, *formed, *(rows for rows, _ in self.hessian.terms)]
+    def has_finite_curvature(self) -> bool:
+        return self.scale * largest(np.abs(self.hessian.diagonal)) < np.inf
 
     @cached_property
     def low_rank(self) -> Product | None:
         return low_rank_block(self.rows)
 
-    @cached_property
-    def bounded(self) -> bool:
-        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
-
     def project(self, y: Array) -> Array:
-        return np.concatenate([np.zeros(0), *(each.project(y[run])[0] for each, run in self.runs())])
-
-    @property
-    def is_polyhedral(self) -> bool:
-        return all(isinstance(each, Box | Simplices | Hubers) for each in self.sets)
+        result = np.empty(y.size)
+        for each, run in self.runs:
+            result[run] = each.project(y[run])[0]
+        return result
 
     @property
     def holds_at_zero(self) -> bool:
-        return self._measures(self.center, 0 * self.center).violation <= TOLERANCE
+        return self.measures(self.center, 0 * self.center).violation <= TOLERANCE
 
     @property
     def tolerances(self) -> tuple[float, float]:
@@ -185,10 +180,12 @@ class QP:
         gap = max(TOLERANCE, wanted.relative * abs(wanted.merit) / 1000, rough)
         return max(TOLERANCE, 0.0 if self.tolerance.size else rough / 10), gap
 
-    def _measures(self, z: Array, y: Array) -> Measures:
-        found = [each.measure(z[run], y[run]) for each, run in self.runs()]
-        violation = max((each.violation for each in found), default=0.0)
-        return Measures(sum(each.value for each in found), sum(each.gap for each in found), violation)
+    def measures(self, z: Array, y: Array) -> Measures:
+        value = gap = violation = 0.0
+        for each, run in self.runs:
+            own = each.measure(z[run], y[run])
+            value, gap, violation = value + own.value, gap + own.gap, max(violation, own.violation)
+        return Measures(value, gap, violation)
 
     def judged(self, w: Array, y: Array, converged: bool = False, enough: float = 0.0) -> Answer:
         """The KKT errors of a step `w` with the multipliers `y`, which must lie in their sets.
@@ -196,33 +193,36 @@ class QP:
         A step counts as `converged` too if its error is at most `enough`.
         """
         w = np.minimum(np.maximum(w, self.lower), self.upper) if self.bounded else w
-        z, bent, size = self.center + self.rows @ w, self.curvature(w), float(np.abs(w).max())
-        value, gap, violation = self._measures(z, y)
+        size = largest(np.abs(w))
+        z, bent = (self.center + self.rows @ w, self.curvature(w)) if size else (self.center, w)
+        value, gap, violation = self.measures(z, y)
         residual, bounds = self.linear + bent + self.columns @ y, np.zeros(w.size)
         if self.bounded:
             slack = np.where(residual > 0, w - self.lower, self.upper - w)
-            held = np.flatnonzero(slack <= NEAR * max(size, 1.0))
+            held = (slack <= NEAR * max(size, 1.0)).nonzero()[0]
             bounds[held], residual[held] = -residual[held], 0.0
             gap += np.abs(bounds[held]) @ slack[held]
-        decrease, largest = self.offset - value - self.linear @ w, np.abs(residual).max()
-        if not np.isfinite(gap + decrease + largest):
-            return Answer(w, y, bounds, residual, gap, decrease, np.inf, False, False)
-        merit = abs(self.accuracy.merit - decrease + w @ bent / 2)
-        exact, rough = self.accuracy.errors(w, residual, gap, decrease, merit)
+        decrease, worst = self.offset - value - self.linear @ w, largest(np.abs(residual))
+        if not abs(gap + decrease + worst) < np.inf:
+            return Answer(w, size, y, bounds, residual, gap, decrease, np.inf, False, False)
+        small = self.accuracy.small(abs(self.accuracy.merit - decrease + w @ bent / 2))
+        exact, rough = self.accuracy.errors(w, residual, gap, decrease, small)
         broken = self._infeasibility(z, violation, size)
         is_solved = converged or (exact <= enough and broken <= 2)
-        is_a_step = is_solved and (decrease > self.accuracy.small(merit) or not self.holds_at_zero)
+        is_a_step = is_solved and (decrease > small or not self.holds_at_zero)
         is_accepted = is_a_step or ((exact <= 2 or rough <= 1) and broken <= 2)
-        is_close = max(gap / max(abs(self.accuracy.merit), 1.0), largest, violation) < NEAR / 10
+        is_close = max(gap / max(abs(self.accuracy.merit), 1.0), worst, violation) < NEAR / 10
         error = min(max(min(exact, rough), broken), HOPELESS)
         return Answer(
-            w, y, bounds, residual, gap, decrease, error, bool(is_accepted), bool(is_close), converged
+            w, size, y, bounds, residual, gap, decrease, error, bool(is_accepted), bool(is_close), converged
         )
 
     def _infeasibility(self, z: Array, violation: float, size: float) -> float:
         """As a multiple of what is allowed."""
+        if not violation:
+            return 0.0
         broken = violation / max(INNER_VIOLATION * max(size, 1.0), self.accuracy.forcing * size / 10)
         if not self.tolerance.size:
             return broken
         own = z[self.exact] / self.tolerance
-        return max(broken, own.max(), -own[own.size - self.equalities :].min(initial=0.0))
+        return max(broken, largest(own), largest(-own[own.size - self.equalities :], 0.0))

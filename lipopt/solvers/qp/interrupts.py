@@ -10,12 +10,14 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
-import osqp
+from osqp import ext_builtin as osqp
+
+Answer = TypeVar("Answer")
+SIGINT = int(osqp.OSQP_SIGINT)
 
 _lock = threading.Lock()
 
@@ -30,48 +32,52 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that anot
 
 
 class _Filter:
-    """Stands in for standard output, and passes on all but what OSQP writes."""
+    """Stands in for standard output, and passes on all but what OSQP writes when this package calls it."""
 
     def __init__(self, stream: Any) -> None:
         self.stream = stream
 
     def write(self, text: str) -> int:
-        is_osqps = sys._getframe(1).f_globals.get("__name__", "").startswith("osqp")
+        is_osqps = sys._getframe(1).f_globals.get("__package__") == __package__
         return len(text) if is_osqps else self.stream.write(text)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.stream, name)
 
 
-@contextmanager
-def inside_osqp() -> Iterator[None]:
+def call_osqp(function: Callable[..., Answer], *arguments: Any) -> Answer:
+    """One call into OSQP, alone and in silence."""
     with _lock:
         stream = sys.stdout
         stand_in = sys.stdout = _Filter(stream) if stream else stream
         try:
-            yield
+            return function(*arguments)
         finally:
             if sys.stdout is stand_in:
                 sys.stdout = stream
 
 
 @cache
-def _flag(library: str) -> Callable[[], int]:
+def _flag() -> Callable[[], int]:
     """Reads OSQP's own note of a signal, where it can be read. The status misses one that comes late."""
     try:
-        return ctypes.CDLL(library).osqp_is_interrupted
+        return ctypes.CDLL(osqp.__file__).osqp_is_interrupted
     except (OSError, AttributeError):
         return lambda: 0
 
 
-def run_osqp(solver: Any) -> Any:
-    """`solver.solve()`. Whatever the handler of a signal raises is raised here."""
-    with inside_osqp():
-        result = solver.solve(raise_error=False)
-        heard = result.info.status_val == osqp.SolverStatus.OSQP_SIGINT or _flag(solver.ext.__file__)()
+def _solve(solver: Any) -> tuple[int, bool]:
+    solver.solve()
+    status = solver.info.status_val
+    return status, status == SIGINT or bool(_flag()())
+
+
+def run_osqp(solver: Any) -> int:
+    """`solver.solve()`, and its status. Whatever the handler of a signal raises is raised here."""
+    status, heard = call_osqp(_solve, solver)
     if heard:
         signal.raise_signal(signal.SIGINT)
-    return result
+    return status
 
 
 def run_clarabel(solver: Any, check_time: Callable[[], object]) -> Any:

@@ -57,7 +57,7 @@ class _Round(NamedTuple):
 
     def at(self, w: Array, shifted: Array, boxed: Array) -> _Trial:
         qp = self.qp
-        found = [each.project(shifted[run], self.weight) for each, run in qp.runs()]
+        found = [each.project(shifted[run], self.weight) for each, run in qp.runs]
         y = found[0][0] if len(found) == 1 else np.concatenate([np.zeros(0), *(pair[0] for pair in found)])
         inside = (
             np.minimum(np.maximum(boxed, self.weight * qp.lower), self.weight * qp.upper)
@@ -177,7 +177,7 @@ def solve_by_newton(
         )
         answer = qp.judged(trial.w, trial.y * factors)
         start = start._replace(w=trial.w, y=trial.y, bounds=trial.bounds)
-        is_long = np.abs(answer.w).max() > longest
+        is_long = answer.size > longest
         best, stale = (
             (answer, 0) if best is None or answer.error < best.error or is_long else (best, stale + 1)
         )

@@ -5,30 +5,30 @@ the work that they would need, so a wrong guess costs a factor of two. One that 
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lipopt._matrices import Array
-from lipopt.solvers.qp import libraries, solvers
-from lipopt.solvers.qp.estimates import Estimates, Patterns
+from lipopt.solvers.qp.conic import Layouts
+from lipopt.solvers.qp.estimates import ENTRY, Estimates
 from lipopt.solvers.qp.form import QP, Answer
-from lipopt.solvers.qp.osqp_workspace import Workspace
-from lipopt.solvers.qp.solvers import Job, Solver
+from lipopt.solvers.qp.solvers import BY_NAME, CLARABEL, DIRECT, NEWTON, OSQP, PIQP, Job, Kept, Solver
+from lipopt.solvers.qp.work import CALL
 
 BACKOFF = 3  # after its k-th loss in a row, a solver sits out this to the k QPs
+WARM = 0.1  # from a close answer, the Newton method needs this share of its steps
 
 
 class Router:
     """`seconds_left` gives the time that remains, and raises when there is none."""
 
-    def __init__(self, seconds_left: Callable[[], float], preferred: str | None = None) -> None:
-        self._seconds_left, self._preferred = seconds_left, preferred
-        self._workspace, self._patterns = Workspace(**libraries.OSQP_SETTINGS), Patterns()
-        self._losses: Counter[str] = Counter()
-        self._rests: Counter[str] = Counter()
+    def __init__(self, seconds_left: Callable[[], float], preferred: str | None, layouts: Layouts) -> None:
+        self._seconds_left, self._preferred = seconds_left, BY_NAME[preferred] if preferred else None
+        self._kept = Kept(layouts)
+        self._losses, self._rests = dict.fromkeys(BY_NAME, 0), dict.fromkeys(BY_NAME, 0)
         self.counts: Counter[str] = Counter()  # the QPs that each solver has answered
-        self.failures: Counter[str] = Counter()  # and those that it came nowhere near, with no budget
+        self.failures: dict[str, int] = {}  # and those that it came nowhere near, with no budget
         self.work = 0.0
 
     def solve(self, qp: QP, y: Array, longest: float = np.inf) -> Answer:
@@ -37,62 +37,63 @@ class Router:
         `y` is a guess at the multipliers, which may do as they are. An infinite error means no answer.
         """
         start = qp.judged(np.zeros(qp.linear.size), qp.project(y))
-        if (
-            start.is_accepted
-            or start.error == np.inf
-            or not np.isfinite(qp.scale * qp.hessian.diagonal.sum())
-        ):
+        if start.is_accepted or start.error == np.inf or not qp.has_finite_curvature:
             return start
-        job = Job(qp, start, Estimates(qp, self._patterns), self._workspace, self._seconds_left, longest)
-        winner = last = None
+        job = Job(qp, start, Estimates(qp, self._kept.factors), self._kept, self._seconds_left, longest)
+        winner = None
         for solver, budget in self._plan(job):
-            # Once a library has converged, another would do no better.
-            is_polish = solver is solvers.POLISH
-            is_due = last not in (None, "newton") if is_polish else not job.best.is_converged
-            if not (is_due and solver.accepts(job)):
+            if not solver.accepts(job):
                 continue
-            last = solver.name
             answer = solver.solve(job, budget) or start._replace(error=np.inf)
             self._seconds_left()
             if job.is_infeasible:
                 return start._replace(error=np.inf)
-            is_final = answer.is_accepted or longest < np.abs(answer.w).max() < np.inf
+            is_final = answer.is_accepted or longest < answer.size < np.inf
             if is_final or answer.is_converged or answer.error < (job.best.error if winner else np.inf):
-                job.best = answer
-                winner = winner if winner and is_polish else solver.name
+                is_polish = winner and solver is NEWTON and job.best.is_close
+                job.best, winner = answer, winner if is_polish else solver.name
             if budget < np.inf:
                 self._remember(solver.name, is_final)
             elif not (is_final or answer.is_close or answer.is_converged):
-                self.failures[solver.name] += 1
+                self.failures[solver.name] = self.failures.get(solver.name, 0) + 1
             if is_final:
                 break
-        self.counts.update([winner] if winner else [])
-        self.work += job.spent + job.work.forming
+        if winner:
+            self.counts[winner] += 1
+        self.work += job.spent + ENTRY * job.work.nonzeros
         return job.best
 
-    def _plan(self, job: Job) -> list[tuple[Solver, float]]:
-        """Each solver in its turn, with its budget."""
-        work = job.work
-        preferred = [solvers.BY_NAME[self._preferred]] if self._preferred else []
-        plan = [(solver, np.inf) for solver in (*preferred, solvers.DIRECT)]
-        if not preferred and (gamble := self._gamble(job)) is not None:
-            plan.append((gamble, work.library))
-        # What an interior-point method leaves unfinished is most often close, and so quick to polish.
-        polish = solvers.POLISH, work.library + work.newton / 10
-        for solver in (solvers.PIQP, solvers.HASTY, solvers.CLARABEL):
-            plan += [polish] if solver in preferred else [(solver, np.inf), polish]
-        return [*plan, (solvers.NEWTON, 2 * work.library + work.newton / 2)]
+    def _plan(self, job: Job) -> Iterator[tuple[Solver, float]]:
+        """Each solver in its turn, with its budget. After a library has converged, no other is tried."""
+        work, preferred = job.work, self._preferred
+        if preferred:
+            yield preferred, np.inf
+        yield DIRECT, np.inf
+        if not preferred and (quick := self._quickest(job)):
+            yield quick, work.library
+        for library in (PIQP, CLARABEL):
+            before = job.best
+            if library is not preferred and not before.is_converged:
+                yield library, np.inf
+            # What an interior-point method leaves unfinished is most often close, and so quick to polish.
+            is_new = job.best is not before or library is preferred
+            if is_new and job.best.is_close and WARM * work.newton < work.library + 1000 * CALL:
+                yield NEWTON, work.library + WARM * work.newton
+        if not job.best.is_converged:
+            yield NEWTON, 2 * work.library + work.newton / 2
 
-    def _gamble(self, job: Job) -> Solver | None:
+    def _quickest(self, job: Job) -> Solver | None:
         """The first solver that is likely to beat the libraries, and has not lost of late."""
-        chances = (
-            (solvers.NEWTON, job.work.suits_newton or solvers.POLISH.accepts(job)),
-            (solvers.OSQP, job.work.suits_osqp),
-        )
-        for solver, is_likely in chances:
-            self._rests[solver.name] -= is_likely
-            if is_likely and (self._rests[solver.name] < 0 or job.work.library == np.inf):
-                return solver
+        work, is_rough = job.work, job.qp.accuracy.is_rough
+        # Rough QPs start from each other's multipliers, so they are worth longer odds.
+        by_newton = work.newton * (WARM if job.best.is_close else 0.5 if is_rough else 1.0)
+        # OSQP is quick to a rough answer, in a hundred iterations. Linear constraints need an exact one.
+        by_osqp = 100 * work.osqp_iteration if is_rough and not job.qp.tolerance.size else np.inf
+        for solver, expected in ((NEWTON, by_newton), (OSQP, by_osqp)):
+            if expected < work.library:
+                self._rests[solver.name] -= 1
+                if self._rests[solver.name] < 0 or work.library == np.inf:
+                    return solver
         return None
 
     def _remember(self, name: str, has_won: bool) -> None:

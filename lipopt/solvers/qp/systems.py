@@ -40,7 +40,7 @@ class NewtonSystems:
     def __init__(self, qp: QP, check_time: Callable[[], object]) -> None:
         self._qp, self._check_time, self._iterate = qp, check_time, True
         self.work = 0.0  # of all the systems so far
-        self._blocks = [qp.rows if len(qp.sets) == 1 else qp.rows[run] for _, run in qp.runs()]
+        self._blocks = [qp.rows if len(qp.sets) == 1 else qp.rows[run] for _, run in qp.runs]
         self._bent = np.zeros(qp.linear.size)
         self._bent[: qp.hessian.width] = qp.scale * qp.hessian.diagonal
 

@@ -17,7 +17,7 @@ CAPACITY, NUMBERS, LEAST_CAPACITY = 128, 10_000_000, 8
 KKT_TOLERANCE = 1e-3
 # Passes of nonnegative least squares for each member, before the new one is given up.
 NNLS_PASSES = 30
-OSQP_SETTINGS = {"max_iter": 200, "eps_abs": 1e-9, "eps_rel": 1e-9, "scaling": 0, "check_termination": 10}
+OSQP_SETTINGS, OSQP_ITERATIONS, OSQP_TOLERANCE = {"scaling": 0, "check_termination": 10}, 200, 1e-9
 
 
 class _SimplexQP:
@@ -42,10 +42,10 @@ class _SimplexQP:
         self._constraints.data[::2] = shares
         low, high = np.zeros(size + 1), np.full(size + 1, np.inf)
         low[0] = high[0] = 1
-        problem = self._upper, np.zeros(size), self._constraints, low, high
-        is_loaded = self._workspace.load(*problem, (guess, np.zeros(size + 1)))
-        found = self._workspace.run(seconds) if is_loaded else None
-        if found is None:
+        if not self._workspace.load(self._upper, self._upper, np.zeros(size), self._constraints, low, high):
+            return None
+        self._workspace.start_from(guess, np.zeros(size + 1))
+        if (found := self._workspace.run(seconds, OSQP_ITERATIONS, OSQP_TOLERANCE)) is None:
             return None
         weights = np.maximum(found[0] * shares, 0.0)[:count]
         return weights / weights.sum()

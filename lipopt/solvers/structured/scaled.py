@@ -225,7 +225,7 @@ class ScaledQP:
 
     def solution(self, qp: QP, answer: Answer) -> Solution:
         model, force, n = self._problem.model, self._force, self._problem.limits.lower.size
-        slack = sum(each.measure(qp.center[run], answer.y[run]).gap for each, run in qp.runs())
+        slack = sum(each.measure(qp.center[run], answer.y[run]).gap for each, run in qp.runs)
         if (held := np.flatnonzero(answer.bounds)).size:
             slack += answer.bounds[held] @ np.where(answer.bounds[held] > 0, qp.upper[held], qp.lower[held])
         dual_infeasibility = (

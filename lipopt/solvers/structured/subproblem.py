@@ -83,7 +83,7 @@ def _may_have_crossed(problem: Subproblem, w: Array, gap: Array, dropped: Array,
 
 def is_misscaled(answer: Answer) -> bool:
     """Whether the step is far longer than 1, or is so short that the solver's tolerances could not see it."""
-    size = np.abs(answer.w).max()
+    size = answer.size
     is_solved = max(answer.gap, np.abs(answer.residual).max()) < MISSCALED**-2
     return bool(size > MISSCALED or (is_solved and size < 1 / MISSCALED))
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._matrices import (
+    NONE,
     Array,
     Matrix,
     add,
@@ -27,7 +28,6 @@ from lipopt._matrices import (
 )
 from lipopt.local.majorant import reached
 from lipopt.local.model import LocalModel
-from lipopt.local.structure import NONE
 from lipopt.solvers.polyhedron import StepLimits
 from lipopt.solvers.qp import highs
 from lipopt.solvers.verdict.ties import LEVEL, Ties

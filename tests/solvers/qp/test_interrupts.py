@@ -34,7 +34,7 @@ rows = sparse.csc_matrix(random.standard_normal((200, 100)))
 endless = {"max_iter": 10**9, "check_termination": 0, "verbose": False}
 solver.setup(sparse.eye(100, format="csc"), np.ones(100), rows, -np.ones(200), np.ones(200), **endless)
 with subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"]):
-    run_osqp(solver)
+    run_osqp(solver._solver)
 """
 
 

@@ -1,7 +1,6 @@
 """Each route through the QP solvers, judged by HiGHS or a closed form."""
 
 import numpy as np
-import osqp
 import pytest
 from scipy.optimize import linprog
 
@@ -9,6 +8,7 @@ import lipopt as lo
 from lipopt import problems
 from lipopt.local import structure
 from lipopt.solvers.qp import libraries, newton, solvers
+from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.qp.systems import NewtonSystems
 from tests.solvers.outcomes import outcome_of
 
@@ -29,14 +29,13 @@ def test_osqp_solves_qps_of_a_large_sparse_model():
 
 @pytest.mark.parametrize(("method", "size", "fallback"), [("auto", 1000, "piqp"), ("nqsn", 5, "nnls")])
 def test_a_wrong_answer_from_osqp_is_caught(monkeypatch, method, size, fallback):
-    solve = osqp.OSQP.solve
+    solve = Workspace.run
 
-    def wrong(self, **options):
-        result = solve(self, **options)
-        result.x, result.y = np.full(len(result.x), np.nan), np.zeros(len(result.y))
-        return result
+    def wrong(*arguments):
+        found = solve(*arguments)
+        return found and (np.nan * found[0], 0 * found[1], found[2])
 
-    monkeypatch.setattr(osqp.OSQP, "solve", wrong)
+    monkeypatch.setattr(Workspace, "run", wrong)
     result = problems.get("chained_lq", size).solve(method=method)
     assert result.success and result.fun == pytest.approx((1 - size) * 2**0.5)
     assert fallback in result.qp_counts and "osqp" not in result.qp_counts
