@@ -36,16 +36,16 @@ def favours_dense(nonzeros: float, rows: int, columns: int) -> bool:
 
 
 def is_dense(matrix: Matrix) -> bool:
-    return isinstance(matrix, np.ndarray)
+    return type(matrix) is np.ndarray
 
 
 def to_dense(matrix: Matrix) -> Array:
-    return matrix if is_dense(matrix) else matrix.toarray()
+    return matrix if type(matrix) is np.ndarray else matrix.toarray()
 
 
 def entries(matrix: Matrix) -> Array:
     """The stored numbers, as a view."""
-    return matrix if is_dense(matrix) else matrix.data
+    return matrix if type(matrix) is np.ndarray else matrix.data
 
 
 @lru_cache(maxsize=32)
@@ -86,7 +86,7 @@ def with_entries(matrix: Matrix, data: Array) -> Matrix:
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     """The rows, columns and values of the entries of a matrix."""
     if is_dense(matrix):
-        rows, columns = np.nonzero(matrix)
+        rows, columns = matrix.nonzero()
         return rows, columns, matrix[rows, columns]
     matrix = matrix.tocsr()
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
@@ -130,8 +130,8 @@ def upper_triangle(matrix: Matrix, size: int) -> Matrix:
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
     """diag(rows) @ matrix @ diag(columns)."""
-    data = entries(matrix)
     dense = is_dense(matrix)
+    data = matrix if dense else matrix.data
     if rows is not None:
         data = data * (rows[:, None] if dense else np.repeat(rows, np.diff(matrix.indptr)))
     if columns is not None:
@@ -141,10 +141,10 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
 
 def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
     """The Euclidean length of each row of matrix @ diag(columns)."""
+    if is_dense(matrix) and columns is None:
+        return np.sqrt(np.vecdot(matrix, matrix))
     if not entries(matrix).size:
         return np.zeros(matrix.shape[0])
-    if is_dense(matrix) and columns is None:
-        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     weights = np.ones(matrix.shape[1]) if columns is None else columns**2
     squares = matrix * matrix if is_dense(matrix) else with_entries(matrix, matrix.data**2)
     return np.sqrt(squares @ weights)
@@ -153,7 +153,7 @@ def row_norms(matrix: Matrix, columns: Array | None = None) -> Array:
 def norms(table: Array, p: float) -> Array:
     """The `p`-norm of each row of a dense table, without overflow."""
     if p == 2:
-        return np.sqrt(np.einsum("ij,ij->i", table, table))
+        return np.sqrt(np.vecdot(table, table))
     sizes = np.abs(table)
     tops = sizes.max(axis=1)
     return tops * ((sizes / np.where(tops > 0, tops, 1.0)[:, None]) ** p).sum(axis=1) ** (1 / p)
@@ -181,7 +181,7 @@ def from_triplets(
 
 def sums(groups: Array, values: Array, count: int) -> Array:
     """The sum of the `values` in each of `count` groups."""
-    return np.bincount(groups, values, count).astype(float, copy=False)
+    return np.bincount(groups, values, count) if groups.size else np.zeros(count)
 
 
 def maxima(groups: Array, values: Array, count: int) -> Array:
@@ -194,7 +194,7 @@ def maxima(groups: Array, values: Array, count: int) -> Array:
 def combine(matrix: Matrix, index: Array, weights: Array) -> Matrix:
     """Row i is the sum of `weights[i]` times the rows `index[i]` of `matrix`."""
     if is_dense(matrix) and index.size * matrix.shape[1] <= 8 * TINY:
-        return np.einsum("rc,rcn->rn", weights, matrix[index])
+        return (weights[:, None] @ matrix[index])[:, 0]
     mix = regular_rows(index, weights, matrix.shape[0])
     mix.eliminate_zeros()
     return mix @ matrix
@@ -205,21 +205,25 @@ def widened(matrix: Matrix, width: int) -> Matrix:
     if matrix.shape[1] == width:
         return matrix
     if is_dense(matrix) and favours_dense(matrix.size, len(matrix), width):
-        return np.hstack([matrix, np.zeros((len(matrix), width - matrix.shape[1]))])
+        return np.concatenate([matrix, np.zeros((matrix.shape[0], width - matrix.shape[1]))], axis=1)
     matrix = stored(matrix, dense=False)
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
 
 
 def add(parts: Sequence[Matrix], dense: bool) -> Matrix:
-    first, *rest = (stored(part, dense) for part in parts)
-    return sum(rest, first)
+    total = stored(parts[0], dense)
+    for part in parts[1:]:
+        total = total + stored(part, dense)
+    return total
 
 
 def stack_rows(blocks: Sequence[Matrix]) -> Matrix:
     """Stack blocks of one width. If they are stored in both ways, the result takes the one that suits it."""
     filled = [block for block in blocks if block.shape[0]] or blocks[:1]
-    if len(filled) == 1:
+    if not filled[1:]:
         return filled[0]
+    if {*map(type, filled)} == {np.ndarray}:
+        return np.concatenate(filled)
     height, width = sum(block.shape[0] for block in filled), filled[0].shape[1]
     if any(map(is_dense, filled)) and favours_dense(sum(entries(b).size for b in filled), height, width):
         return np.vstack([to_dense(block) for block in filled])
@@ -233,8 +237,8 @@ def gram(rows: Matrix, weights: Array) -> Matrix:
     """rows.T @ diag(weights) @ rows."""
     if not is_dense(rows):
         return rows.T.tocsr() @ scaled(rows, weights)
-    if weights.min(initial=0.0) < 0:
-        return rows.T @ scaled(rows, weights)
+    if rows.size <= TINY or anywhere(weights < 0):
+        return (rows.T * weights) @ rows
     root = scaled(rows, np.sqrt(weights))
     return root.T @ root  # which NumPy does in half the time
 
@@ -242,14 +246,14 @@ def gram(rows: Matrix, weights: Array) -> Matrix:
 def squared_columns(rows: Matrix, weights: Array) -> Array:
     """The diagonal of rows.T @ diag(weights) @ rows."""
     if is_dense(rows):
-        return np.einsum("i,ij,ij->j", weights, rows, rows)
+        return weights @ rows**2 if rows.size <= TINY else np.einsum("i,ij,ij->j", weights, rows, rows)
     return weights @ with_entries(rows, rows.data**2)
 
 
 def product(a: Array, b: Array) -> Array:
     """a * b, in which zero beats infinity and NaN: a branch not taken contributes nothing."""
     result = a * b
-    if not np.isfinite(result).all():
+    if not everywhere(np.isfinite(result)):
         result[(a == 0) | (b == 0)] = 0.0
     return result
 
@@ -257,27 +261,69 @@ def product(a: Array, b: Array) -> Array:
 def finite(values: Array) -> Array:
     """`values` with zero in place of infinity and NaN."""
     good = np.isfinite(values)
-    return values if good.all() else np.where(good, values, 0.0)
+    return values if everywhere(good) else np.where(good, values, 0.0)
 
 
 def nonzeros_by_row(matrix: Matrix) -> Array:
-    return np.count_nonzero(matrix, axis=1) if is_dense(matrix) else np.diff(matrix.indptr)
+    return np.add.reduce(matrix != 0, 1) if is_dense(matrix) else matrix.indptr[1:] - matrix.indptr[:-1]
 
 
 def reciprocal(sizes: Array) -> Array:
     """1 / sizes. Where a size is zero, the typical one stands in."""
     known = sizes > 0
-    if known.all():
+    if everywhere(known):
         return 1 / sizes
-    return 1 / np.where(known, sizes, middle(sizes[known]) if known.any() else 1.0)
+    return 1 / np.where(known, sizes, middle(sizes[known]) if anywhere(known) else 1.0)
 
 
 def middle(values: Array) -> float:
     """The upper median, without the overhead of `np.median`."""
-    return float(np.partition(values, values.size // 2)[values.size // 2])
+    values = values.copy()
+    values.partition(values.size // 2)
+    return float(values[values.size // 2])
 
 
 def largest(values: Array, least: float = -np.inf) -> float:
     """The largest entry of a vector, or `least` if that is larger. It is quicker than `max`."""
     top = values[values.argmax()] if values.size else least
     return least if top < least else top
+
+
+def anywhere(marks: Array) -> bool:
+    """`marks.any()` for an array of booleans, at a tenth of the cost for a short one."""
+    return 1 in marks.tobytes()
+
+
+def everywhere(marks: Array) -> bool:
+    return 0 not in marks.tobytes()
+
+
+def compressed(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
+    """The CSR matrix of these entries, with repeats summed and no stored zero."""
+    if rows.size > TINY // 10:
+        matrix = sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+    places = rows.astype(np.int64) * shape[1] + columns
+    order = places.argsort(kind="stable")
+    places, is_first = places[order], np.empty(order.size, dtype=bool)
+    is_first[:1], is_first[1:] = True, places[1:] != places[:-1]
+    places, data = places[is_first], np.add.reduceat(values[order], is_first.nonzero()[0], dtype=float)
+    places, data = places[data != 0], data[data != 0]
+    starts = places.searchsorted(np.arange(shape[0] + 1) * shape[1])
+    return _like(empty(*shape), data, (places % (shape[1] or 1)).astype(np.int32), starts.astype(np.int32))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """Of a CSR matrix, as another."""
+    if matrix.data.size > TINY // 10:
+        return matrix.T.tocsr()
+    (height, width), order = matrix.shape, matrix.indices.argsort(kind="stable")
+    rows = np.arange(height, dtype=np.int32).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+    starts = matrix.indices[order].searchsorted(np.arange(width + 1)).astype(np.int32)
+    return _like(empty(width, height), matrix.data[order], rows[order], starts)
+
+
+def places_of(marks: Array) -> Array:
+    """`np.flatnonzero`, without the layers of Python around it."""
+    return marks.ravel().nonzero()[0]

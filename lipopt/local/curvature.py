@@ -8,8 +8,10 @@ from lipopt._matrices import (
     Array,
     Matrix,
     Operator,
+    anywhere,
     combine,
     finite,
+    is_dense,
     reciprocal,
     row_norms,
     scaled,
@@ -51,15 +53,20 @@ def hessian_terms(
             operators.append(
                 _of_log_det(step.op, sweep.slopes[number], weight, widened(jacobian, model.width))
             )
-        elif step.op.curved and not model.structure.linear[number] and weight.any():
+        elif step.op.curved and not model.structure.linear[number] and anywhere(weight != 0):
             if isinstance(step.op, Power) and 1 < step.op.p < 2:
                 moves = model.reach * row_norms(jacobian)
                 terms.append((jacobian, weight * step.op.p * _power_curvature(z[0], moves, step.op.p)))
             else:
                 terms += _smooth_terms(step.op, z, u, weight, jacobian)
     terms = [
-        (widened(rows, model.width), finite(weights)) for rows, weights in terms if finite(weights).any()
+        (widened(rows, model.width), own)
+        for rows, weights in terms
+        if anywhere((own := finite(weights)) != 0)
     ]
+    if len(terms) > 1 and model.structure.small and all(is_dense(rows) for rows, _ in terms):
+        rows, weights = zip(*terms)
+        terms = [(np.concatenate(rows), np.concatenate(weights))]  # one product is quicker than several
     return terms, operators
 
 

@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, is_dense, middle, nonzeros_by_row, reciprocal
+from lipopt._matrices import (
+    Array,
+    Matrix,
+    anywhere,
+    everywhere,
+    is_dense,
+    middle,
+    nonzeros_by_row,
+    reciprocal,
+)
 
 PASSES = 6
 
@@ -19,13 +28,13 @@ def balanced(sizes: Sequence[Matrix], width: int) -> Array:
     counts, units = np.zeros(width), np.ones(width)
     for block, length in zip(sizes, lengths):
         if is_dense(block):
-            counts += np.count_nonzero(block if length.all() else block[length > 0], axis=0)
+            counts += nonzeros_by_row((block if everywhere(length > 0) else block[length > 0]).T)
         else:
             counts += np.bincount(block.indices, np.repeat(length > 0, np.diff(block.indptr)), width)
-    for _ in range(PASSES if counts.any() else 0):
+    for _ in range(PASSES if anywhere(counts > 0) else 0):
         totals = sum((length * reciprocal(block @ units)) @ block for block, length in zip(sizes, lengths))
         before, units = units, reciprocal(totals / np.maximum(counts, 1))
         units /= middle(units)
-        if np.abs(np.log(units / before)).max() < 0.5:
+        if everywhere(np.abs(np.log(units / before)) < 0.5):
             break
     return units

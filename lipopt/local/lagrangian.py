@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, finite, sums
+from lipopt._matrices import Array, anywhere, finite, sums
 from lipopt.expr.compiler.program import Program, Sweep
 from lipopt.local.model import LocalModel
 from lipopt.local.structure import has_kinks
@@ -25,15 +25,18 @@ class Multipliers(NamedTuple):
 
 
 def multipliers_of(
-    model: LocalModel, seed: Array, pieces: Array, loads: Array, rounds: Array, turned: Array
+    model: LocalModel, seed: Array, pieces: Array, loads: Array, rounds: Array, turned: Array, most: Array
 ) -> Multipliers:
-    """`rounds` has the multipliers of the round kinks, and `turned` those less their active gradients."""
+    """`rounds` has the multipliers of the round kinks, and `turned` those less their active gradients.
+
+    A kink that is far steeper than the model's slopes counts as having only the `most` load.
+    """
     found, (index, slope), size = model.pieces, model.leads, model.speeds.size
     extra = turned + sums(index.ravel(), (pieces[:, None] * slope).ravel(), size)
     arguments, tape = model.program.adjoints(model.sweep.slopes, seed, model.to_arguments(extra))
     active = sums(found.active_switch, loads[: found.active_switch.size] * found.active_slope, size)
     shared = np.abs(turned) > SHARED * np.abs(rounds)
-    shared[index[pieces > SHARED * loads[found.owner]]] = True
+    shared[index[pieces > SHARED * np.minimum(loads, most)[found.owner]]] = True
     mixed = model.to_arguments(1.0 * shared) != 0
     return Multipliers(pieces, loads, extra - turned + active + rounds, arguments, tape, mixed)
 
@@ -45,11 +48,9 @@ def carried(
     slopes, extra = list(sweep.slopes), np.zeros(program.wiring.matrix.shape[0])
     for number, step in enumerate(program.steps if last is not None else ()):
         assert last is not None
-        if (
-            not has_kinks(step)
-            or not (mixed := last.mixed[step.arguments].reshape(step.shape).any(axis=0)).any()
-        ):
+        if not has_kinks(step) or not anywhere(last.mixed[step.arguments]):
             continue
+        mixed = np.logical_or.reduce(last.mixed[step.arguments].reshape(step.shape))
         held = last.arguments[step.arguments].reshape(step.shape)
         own = extra[step.arguments].reshape(step.shape)
         if step.op.results(step.shape[0]) == 1:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from lipopt._matrices import Array
 from lipopt.expr.compiler.program import Program
 from lipopt.local.convexity.ranges import Ranges
@@ -21,3 +23,10 @@ def least_of(program: Program, ranges: Ranges | None = None) -> Least:
     return Least(
         float(ranges.rows[0, program.wiring.outputs.start]), ranges.tape[0].copy(), ranges.rows[0].copy()
     )
+
+
+def only_the_constant(program: Program) -> Least:
+    """For a first output that adds nothing negative to its constant. No more is known of its parts."""
+    wiring = program.wiring
+    rows, results = (np.zeros(size) - np.inf for size in wiring.matrix.shape)
+    return Least(float(wiring.offset[wiring.outputs.start]), results, rows)

@@ -21,7 +21,10 @@ from lipopt._matrices import (
     Matrix,
     combine,
     entries,
+    everywhere,
     is_dense,
+    largest,
+    places_of,
     stack_rows,
     triplets,
     with_entries,
@@ -48,7 +51,7 @@ class Uses(NamedTuple):
     weight: Array
 
     def where(self, kept: Array) -> "Uses":
-        return Uses(*(part[kept] for part in self))
+        return Uses(self.row[kept], self.kink[kept], self.weight[kept])
 
 
 NO_USES = Uses(NONE, NONE, np.zeros(0))
@@ -84,15 +87,15 @@ def reached(start: Array, tails: Array, heads: Array) -> Array:
         if not new.size:
             return found
         found[new] = True
-    root, first = found.size, np.flatnonzero(found)
-    ends = np.append(tails, np.full(first.size, root)), np.append(heads, first)
+    root, first = found.size, places_of(found)
+    ends = np.concatenate([tails, np.full(first.size, root)]), np.concatenate([heads, first])
     graph = sparse.csr_array((np.ones(ends[0].size), ends), shape=(root + 1, root + 1))
     found[csgraph.breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
     return found
 
 
 def _rises(weights: Matrix) -> bool:
-    return bool(entries(weights).min(initial=0.0) >= 0)
+    return everywhere(entries(weights) >= 0)
 
 
 def _negative_part(matrix: Matrix) -> Matrix:
@@ -101,7 +104,7 @@ def _negative_part(matrix: Matrix) -> Matrix:
 
 def _bounded(matrix: Matrix, floor: Matrix) -> Uses:
     """A bound from above on `matrix` times the rises, in terms of the epigraph variables."""
-    size = np.abs(entries(matrix)).max(initial=0.0)
+    size = largest(np.abs(entries(matrix)).ravel(), 0.0)
     for _ in range(SUBSTITUTIONS):
         if _rises(matrix):
             break
@@ -117,7 +120,7 @@ def _bounded(matrix: Matrix, floor: Matrix) -> Uses:
 
 
 def _plain_rows(owner: Array, index: Array, slope: Array, gap: Array, piece: Array) -> Rows:
-    none = np.full(owner.size, -1)
+    none = np.zeros(owner.size, dtype=int) - 1
     return Rows(owner, index, slope, gap, piece, none, none, np.zeros(owner.size))
 
 
@@ -139,7 +142,7 @@ def majorant(model: LocalModel, seed: Array, last: Array | None = None) -> Major
     gradient, cost = model.first_order(seed)
     found, (index, slope) = model.pieces, model.leads
     if model.nested is None:
-        live = np.flatnonzero(cost[found.owner] > 0)
+        live = places_of(cost[found.owner] > 0)
         rows = _plain_rows(found.owner[live], index[live], slope[live], found.gap[live], live)
         rounds, is_tight = is_round(model, cost.size), _rises(cost)
         return Majorant(gradient, np.maximum(cost, 0.0), rows, NO_USES, NO_USES, rounds, {}, is_tight)
@@ -152,23 +155,21 @@ def majorant(model: LocalModel, seed: Array, last: Array | None = None) -> Major
         *([] if _rises(floor) else [-floor]),
     ]
     uses = _bounded(stack_rows(blocks), floor)
-    cost = np.append(cost, np.zeros(count)) if is_convex else _bounded_cost(cost, floor)
+    cost = np.concatenate([cost, np.zeros(count)]) if is_convex else _bounded_cost(cost, floor)
     inside, is_tight = NO_USES, is_convex and _rises(blocks[0])
-    held = np.setdiff1d(
-        np.concatenate([NONE, *(each.switch.ravel() for each in model.rounds if each.kind == "length")]),
-        monotone,
-    )
-    is_tight = is_tight and not (held.size and entries(model.nested[held]).any())
+    if lengths := [each.switch.ravel() for each in model.rounds if each.kind == "length"]:
+        held = np.setdiff1d(np.concatenate(lengths), monotone)
+        is_tight = is_tight and not (held.size and entries(model.nested[held]).any())
     if monotone.size:
         is_tight = is_tight and _rises(model.nested[monotone])
         inside = _bounded(model.nested[monotone], floor)
         inside = inside._replace(row=monotone[inside.row])
     rows = _plain_rows(
-        np.append(found.owner, np.arange(2 * count)),
-        np.vstack([index, np.zeros((2 * count, 2), dtype=int)]),
-        np.vstack([slope, np.zeros((2 * count, 2))]),
-        np.append(found.gap, np.zeros(2 * count)),
-        np.append(np.arange(pieces), np.full(2 * count, -1)),
+        np.concatenate([found.owner, np.arange(2 * count)]),
+        np.concatenate([index, np.zeros((2 * count, 2), dtype=int)]),
+        np.concatenate([slope, np.zeros((2 * count, 2))]),
+        np.concatenate([found.gap, np.zeros(2 * count)]),
+        np.concatenate([np.arange(pieces), np.full(2 * count, -1)]),
     )
     rows, uses, inside = _pruned(model, cost, rows, uses, inside)
     rows, uses = _flattened(model, cost, rows, uses, inside)
@@ -179,7 +180,7 @@ def majorant(model: LocalModel, seed: Array, last: Array | None = None) -> Major
 def _bounded_cost(cost: Array, floor: Matrix) -> Array:
     for _ in range(SUBSTITUTIONS):
         cost = np.maximum(cost, 0) + np.minimum(cost, 0) @ floor
-    return np.maximum(np.append(cost, -cost), 0.0)
+    return np.maximum(np.concatenate([cost, -cost]), 0.0)
 
 
 def is_round(model: LocalModel, count: int) -> Array:
@@ -204,7 +205,7 @@ def round_edges(model: LocalModel, inside: Uses) -> tuple[Array, Array]:
 
 def restricted(rows: Rows, uses: Uses, kept: Array) -> tuple[Rows, Uses]:
     uses = uses.where(kept[uses.row])
-    return Rows(*(part[kept] for part in rows)), uses._replace(row=(kept.cumsum() - 1)[uses.row])
+    return Rows(*[part[kept] for part in rows]), Uses((kept.cumsum() - 1)[uses.row], uses.kink, uses.weight)
 
 
 def _pruned(model: LocalModel, cost: Array, rows: Rows, uses: Uses, inside: Uses) -> tuple[Rows, Uses, Uses]:
@@ -214,7 +215,9 @@ def _pruned(model: LocalModel, cost: Array, rows: Rows, uses: Uses, inside: Uses
     rises = reached(has_pieces, uses.kink, rows.owner[uses.row])
     uses, inside = uses.where(rises[uses.kink]), inside.where(rises[inside.kink])
     owners, inner = round_edges(model, inside)
-    live = reached(cost > 0, np.append(rows.owner[uses.row], owners), np.append(uses.kink, inner))
+    live = reached(
+        cost > 0, np.concatenate([rows.owner[uses.row], owners]), np.concatenate([uses.kink, inner])
+    )
     filled = rows.piece >= 0
     filled[uses.row] = True
     return *restricted(rows, uses, filled & live[rows.owner]), inside
@@ -230,12 +233,12 @@ def _flattened(model: LocalModel, cost: Array, rows: Rows, uses: Uses, inside: U
     if not written.row.size:
         return rows, uses
     repeats, starts = pieces[written.kink], pieces.cumsum() - pieces
-    leaf = np.argsort(rows.owner, kind="stable")[ranges(starts[written.kink], repeats)]
-    base, weight = np.repeat(written.row, repeats), np.repeat(written.weight, repeats)
+    leaf = rows.owner.argsort(kind="stable")[ranges(starts[written.kink], repeats)]
+    base, weight = written.row.repeat(repeats), written.weight.repeat(repeats)
     new = Rows(
         rows.owner[base],
-        np.hstack([rows.switch[base], rows.switch[leaf]]),
-        np.hstack([rows.slope[base], weight[:, None] * rows.slope[leaf]]),
+        np.concatenate([rows.switch[base], rows.switch[leaf]], axis=1),
+        np.concatenate([rows.slope[base], weight[:, None] * rows.slope[leaf]], axis=1),
         rows.gap[base] + weight * rows.gap[leaf],
         rows.piece[base],
         rows.piece[leaf],
@@ -246,7 +249,10 @@ def _flattened(model: LocalModel, cost: Array, rows: Rows, uses: Uses, inside: U
     kept = ~is_leaf[rows.owner] | (cost[rows.owner] > 0)
     kept[written.row] &= rows.piece[written.row] >= 0
     rows, uses = restricted(rows, uses, kept)
-    wide = rows._replace(switch=np.hstack([rows.switch] * 2), slope=np.hstack([rows.slope, 0 * rows.slope]))
+    wide = rows._replace(
+        switch=np.concatenate([rows.switch] * 2, axis=1),
+        slope=np.concatenate([rows.slope, 0 * rows.slope], axis=1),
+    )
     return Rows(*map(np.concatenate, zip(wide, new))), uses
 
 

@@ -13,7 +13,6 @@ f by `gradient @ d`. Call the rest of a kink's change its rise, e. Then, to firs
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from lipopt._matrices import (
     is_dense,
     maxima,
     norms,
+    places_of,
     reciprocal,
     row_norms,
     scaled,
@@ -34,39 +34,27 @@ from lipopt._matrices import (
     sums,
     widened,
 )
-from lipopt.expr.compiler.program import Program, Sweep
+from lipopt.expr.compiler.program import Sweep
 from lipopt.expr.ops.base import positions
 from lipopt.expr.ops.kinks import Hinge, Ranked, SumLargest, Where
 from lipopt.expr.ops.round import Euclidean, PNorm
 from lipopt.expr.ops.smooth import Huber
 from lipopt.expr.ops.spectra import Sort
 from lipopt.local import pieces
+from lipopt.local.cuts import Cut, kinks_of_cuts
 from lipopt.local.jacobians import Jacobians
 from lipopt.local.least import Least
 from lipopt.local.nesting import nesting
-from lipopt.local.pieces import Block, Pieces, Seen
+from lipopt.local.pieces import Block, Pieces
 from lipopt.local.rounds import Round, round_kinks
 from lipopt.local.squares import squares_of
-from lipopt.local.structure import has_kinks, is_tall_p_norm, penalty_results, structure_of
+from lipopt.local.structure import has_kinks, is_tall_p_norm, penalty_results
 
 # A cost that is below this share of the terms that formed it is rounding.
 CANCELLED = 1e-12
 # A step seldom heads straight for a norm's apex, and a cone costs more than a Hessian. So the apex counts
 # only within this share of the model's reach.
 NEARER = 0.03
-
-
-class Cut(NamedTuple):
-    """A point seen earlier, and what each sampled step was there."""
-
-    x: Array
-    seen: list[Seen]
-
-
-def cut_at(program: Program, sweep: Sweep) -> Cut:
-    steps = structure_of(program).sampled
-    seen = [(sweep.arguments[s], sweep.tape[program.steps[s].results], sweep.slopes[s]) for s in steps]
-    return Cut(sweep.tape[: program.n], seen)
 
 
 class LocalModel:
@@ -114,7 +102,7 @@ class LocalModel:
         if op.sampled:
             place = self.structure.sampled.index(number)
             effect = self._effects[step.results] if cuts else np.ones(u.size)
-            kinks = pieces.cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts], effect)
+            kinks = kinks_of_cuts(step, z, u, slopes, [cut.seen[place] for cut in cuts], effect)
         elif isinstance(op, Hinge):
             kinks = pieces.hinge(op, z, slopes, self.structure.squared.get(number))
         elif isinstance(op, Huber):
@@ -192,12 +180,11 @@ class LocalModel:
         relayed = [tape[steps[number].results][results] for number, results in self._relays.items()]
         return np.concatenate([np.zeros(0), *parts, *relayed])
 
+    @cached_property
     def penalty_kinks(self) -> Array:
         """The kinks whose results are the violations of the constraints."""
         is_output, steps = penalty_results(self.program), self.program.steps
-        kinks = [
-            block.first_kink + np.flatnonzero(is_output[steps[block.step].results]) for block in self.blocks
-        ]
+        kinks = [block.first_kink + places_of(is_output[steps[block.step].results]) for block in self.blocks]
         return np.concatenate([NONE, *kinks])
 
     def first_order(self, seed: Array) -> tuple[Array, Array]:

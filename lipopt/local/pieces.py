@@ -1,15 +1,14 @@
 """The kinks that have finitely many pieces, each written as a maximum of multiples of switching values.
 
 The switching values of most ops are their arguments. A sum of the largest entries switches on each entry less
-a threshold, and a sampled op on the value of each of its cuts.
+a threshold.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from lipopt._matrices import EPS, NONE, Array, Matrix, combine, finite, is_dense, row_norms
+from lipopt._matrices import EPS, NONE, Array, Matrix, combine, finite, is_dense, places_of, row_norms
 from lipopt.expr.compiler.program import Program, Step
 from lipopt.expr.ops.base import positions
 from lipopt.expr.ops.kinks import JUMP, Hinge, Ranked, SumLargest, Where
@@ -22,8 +21,6 @@ CROSSING_AGREEMENT = 1.5
 FEW_SUMS = 6
 # A maximum of this many pieces hardly notices one more.
 TALL = 5
-
-Seen = tuple[Array, Array, Array]  # a sampled step's arguments, results and slopes at an earlier point
 
 
 class Pieces(NamedTuple):
@@ -67,14 +64,14 @@ class Block(NamedTuple):
         return rows if self.kinks.mixture is None else combine(rows, *self.kinks.mixture)
 
 
-def _simple(pieces: Pieces, sign: Array | None = None) -> Kinks:
+def simple(pieces: Pieces, sign: Array | None = None) -> Kinks:
     each = np.arange(pieces.active_switch.size)
     return Kinks(pieces, each, each, np.ones(each.size) if sign is None else sign)
 
 
 def none() -> Kinks:
     """For a step that has switching values, but no kink."""
-    return _simple(Pieces(NONE, NONE, np.zeros(0), np.zeros(0), NONE, np.zeros(0)))._replace(whole=False)
+    return simple(Pieces(NONE, NONE, np.zeros(0), np.zeros(0), NONE, np.zeros(0)))._replace(whole=False)
 
 
 def hinge(op: Hinge, z: Array, slopes: Array, squared: Array | None) -> Kinks:
@@ -85,7 +82,7 @@ def hinge(op: Hinge, z: Array, slopes: Array, squared: Array | None) -> Kinks:
     listed: tuple[Array, ...] = each, each, other, (active - other) * z[0]
     if squared is not None:
         listed = tuple(part[~squared] for part in listed)
-    return _simple(Pieces._make([*listed, each, active]))
+    return simple(Pieces._make([*listed, each, active]))
 
 
 def ranked(op: Ranked, z: Array, u: Array, slopes: Array) -> Kinks:
@@ -94,9 +91,9 @@ def ranked(op: Ranked, z: Array, u: Array, slopes: Array) -> Kinks:
     if op.rank:
         above = np.argpartition(np.where(inactive, -z, np.inf), op.rank - 1, axis=0)[: op.rank]
         inactive[above, np.arange(m)] = False
-    index = np.flatnonzero(inactive & np.isfinite(z))
+    index = places_of(inactive & np.isfinite(z))
     owner = index % m
-    return _simple(Pieces(owner, index, np.ones(index.size), u[owner] - z.ravel()[index], active, np.ones(m)))
+    return simple(Pieces(owner, index, np.ones(index.size), u[owner] - z.ravel()[index], active, np.ones(m)))
 
 
 def truncated(kinks: Kinks, u: Array, least: Array) -> Kinks:
@@ -105,7 +102,7 @@ def truncated(kinks: Kinks, u: Array, least: Array) -> Kinks:
     The tangents of squares go below zero, and would otherwise promise what no step can gain (Asi and Duchi,
     2019).
     """
-    found, known = kinks.pieces, np.flatnonzero(least > -np.inf)
+    found, known = kinks.pieces, places_of(least > -np.inf)
     other = (found.active_switch[known] + u.size) % (u.size + found.switch.size)
     more = known, other, np.zeros(known.size), u[known] - least[known]
     owner, switch, slope, gap = map(np.append, found[:4], more)
@@ -133,11 +130,11 @@ def where(program: Program, step: Step, z: Array, u: Array, slopes: Array, jacob
     slack = (CROSSING_AGREEMENT - 1) * np.minimum(np.abs(expected), np.abs(actual)) + JUMP * np.abs(u)
     assert isinstance(step.op, Where)
     crosses = (np.abs(expected - actual) <= slack) & (bend != 0) & (step.op.relation != "==")
-    each, owner = np.arange(m), np.flatnonzero(crosses)
+    each, owner = np.arange(m), places_of(crosses)
     sign, first = np.where(bend < 0, -1.0, 1.0), slopes[1] != 0
     active, other = each + m * (2 - first), each + m * (1 + first)
     pieces = Pieces(owner, other[owner], sign[owner], np.abs(actual[owner]), active, sign)
-    return _simple(pieces, sign)._replace(unlisted=np.flatnonzero(~(crosses & everywhere)))
+    return simple(pieces, sign)._replace(unlisted=places_of(~(crosses & everywhere)))
 
 
 def _top_sums(z: Array, columns: Array, chosen: Array) -> Kinks:
@@ -195,22 +192,3 @@ def order_statistics(needed: Array, z: Array, order: Array) -> Kinks:
         kink=np.tile(kinks.kink, 2),
         sign=np.repeat([1.0, -1.0], lower.size),
     )
-
-
-def cuts(step: Step, z: Array, u: Array, slopes: Array, seen: Sequence[Seen], effect: Array) -> Kinks:
-    """The slopes that a sampled op had at earlier points serve as its inactive pieces.
-
-    It is a result's kinks towards the worse that block a step. So it is the maximum of its cuts where its
-    `effect` on the merit is positive, their minimum where that is negative, and else as it was seen to be.
-    """
-    single = u.size == z.shape[1]
-    index = positions(*z.shape) if single else np.tile(np.arange(z.size), (u.size, 1))
-    gradients = [
-        finite(s.T if single else step.op.chain(s, np.eye(z.size))) for s in (slopes, *(c[2] for c in seen))
-    ]
-    above = np.reshape([u - value - step.op.push(slope, z - at) for at, value, slope in seen], (-1, u.size))
-    gap = np.nan_to_num(np.abs(above.ravel()), nan=np.inf, posinf=np.inf)
-    sign = np.where(np.where(effect == 0, finite(above).sum(axis=0), effect) < 0, -1.0, 1.0)
-    each, others = np.arange(u.size), np.flatnonzero(np.isfinite(gap))
-    pieces = Pieces(others % u.size, u.size + others, sign[others % u.size], gap[others], each, sign)
-    return _simple(pieces, sign)._replace(mixture=(np.tile(index, (len(gradients), 1)), np.vstack(gradients)))

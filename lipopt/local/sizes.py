@@ -15,6 +15,13 @@ from lipopt.local.structure import has_kinks
 DEEP = 20  # steps
 
 
+def objective_seed(sweep: Sweep) -> Array:
+    """The weights of the outputs that leave the objective alone."""
+    seed = np.zeros(sweep.outputs.size)
+    seed[0] = 1.0
+    return seed
+
+
 def _is_deep(program: Program) -> bool:
     return program.recursive or len(program.steps) > DEEP
 
@@ -42,7 +49,7 @@ def term_sizes(program: Program, sweep: Sweep, arguments: Array | None = None) -
     They are the objective's, or with the adjoint `arguments` of the wiring's rows, the Lagrangian's. A
     constraint then counts by its multiplier, so no penalty weight enters.
     """
-    seed = np.eye(1, sweep.outputs.size)[0]
+    seed = objective_seed(sweep)
     extra = np.zeros(program.wiring.matrix.shape[0])
     for step in program.steps:
         if arguments is not None and has_kinks(step):
@@ -67,7 +74,7 @@ def multiplier_sizes(program: Program, sweep: Sweep, arguments: Array) -> Array:
     for number, step in enumerate(program.steps):
         if has_kinks(step) and step.op.results(step.shape[0]) == 1:
             slopes[number], extra[step.arguments] = np.zeros(step.shape), np.abs(arguments[step.arguments])
-    seed = np.eye(1, sweep.outputs.size)[0]
+    seed = objective_seed(sweep)
     return finite(program.adjoints(slopes, seed, extra, magnitudes=True)[1][: program.n])
 
 

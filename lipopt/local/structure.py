@@ -13,6 +13,7 @@ from lipopt._matrices import (
     Matrix,
     favours_dense,
     is_dense,
+    places_of,
     stored,
     widened,
     with_entries,
@@ -62,6 +63,11 @@ def _result_counts(step: Step, counts: Array) -> Array:
     return each if repeats == 1 else np.tile(each, repeats)
 
 
+def _pattern(matrix: Matrix) -> Matrix:
+    ones = with_entries(matrix, np.ones(matrix.data.size))
+    return stored(ones, matrix.shape[0] * matrix.shape[1] <= TINY)
+
+
 def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
     """Bounds on the nonzeros in the Jacobian rows of each step's arguments, and last of the outputs.
 
@@ -71,7 +77,7 @@ def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
     matrix, n = program.wiring.matrix, program.n
     tape, counts, lifts = np.zeros(matrix.shape[1]), [], []
     tape[:n] = 1
-    pattern = with_entries(matrix, np.ones(matrix.nnz))
+    pattern = _pattern(matrix)
     if program.recursive:
         tape[program.steps[0].results.start :] = 1
     readers = np.bincount(matrix.indices, minlength=tape.size)
@@ -84,7 +90,7 @@ def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
             lifted[:] = True
         elif isinstance(step.op, Accumulate):
             lifted[:] = False
-        lifts.append(np.flatnonzero(lifted))
+        lifts.append(places_of(lifted))
         tape[step.results] = np.where(lifted, 1, results)
     return [*counts, np.minimum((pattern @ tape)[program.wiring.outputs], n)], lifts
 
@@ -92,14 +98,14 @@ def _count(program: Program, lift: bool) -> tuple[list[Array], list[Array]]:
 def _gathered(program: Program) -> list[Array]:
     """The results of each step that depend on many kinks and are read often, as the sum in d / sum(d) is."""
     matrix, found = program.wiring.matrix, []
-    pattern, kinks = with_entries(matrix, np.ones(matrix.nnz)), np.zeros(matrix.shape[1])
+    pattern, kinks = _pattern(matrix), np.zeros(matrix.shape[1])
     readers = np.bincount(matrix.indices, minlength=kinks.size)
     for step in program.steps:
         results = _result_counts(step, (pattern @ kinks)[step.arguments])
         is_gathered = (
             (results > LONG_ROW) & (readers[step.results] > LONG_ROW) & (not isinstance(step.op, Accumulate))
         )
-        found.append(np.flatnonzero(is_gathered))
+        found.append(places_of(is_gathered))
         kinks[step.results] = np.where(is_gathered | has_kinks(step), 1, results)
     return found
 
@@ -122,11 +128,7 @@ def _matrix_hessian(step: Step, counts: Array, width: int) -> float:
 
 def _long_arguments(step: Step, counts: Array) -> Array:
     """The few long rows among the many short ones of a maximum."""
-    long = (
-        np.flatnonzero(counts > LONG_ROW)
-        if isinstance(step.op, Ranked) and step.shape[0] > LONG_ROW
-        else NONE
-    )
+    long = places_of(counts > LONG_ROW) if isinstance(step.op, Ranked) and step.shape[0] > LONG_ROW else NONE
     return long if 2 * long.size < counts.size else NONE
 
 
@@ -263,7 +265,7 @@ def _sources(program: Program, step: Step) -> list[int]:
     matrix = program.wiring.matrix
     columns = matrix.indices[matrix.indptr[step.arguments.start] : matrix.indptr[step.arguments.stop]]
     places = np.searchsorted([each.results.start for each in program.steps], columns, side="right")
-    return np.flatnonzero(np.bincount(places, minlength=1)[1:]).tolist()
+    return places_of(np.bincount(places, minlength=1)[1:]).tolist()
 
 
 def penalty_results(program: Program) -> Array:

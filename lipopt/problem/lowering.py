@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lipopt._errors import ModelError
-from lipopt._matrices import Array, Matrix, empty, finite, row_norms
+from lipopt._matrices import NONE, Array, Matrix, empty, finite, largest, row_norms
 from lipopt.expr import build, graph, packing
 from lipopt.expr.atoms import elementwise
 from lipopt.expr.comparisons import Constraint, Semidefinite
@@ -26,13 +26,14 @@ NAMED = 5  # the flat variables that a message names
 ORDINARY = 1e3  # a point is of ordinary size up to this many times the model's largest constant
 
 
-def _largest_constant(program: Program, matrix: Matrix, limit: Array) -> float:
-    """Among the bounds, the parameters, and each row's constant over its coefficients. It is at least 1."""
-    parts = [program.lower, program.upper, program.inputs]
-    for rows, constants in ((program.wiring.matrix, program.wiring.offset), (matrix, limit)):
-        sizes = row_norms(rows)
-        parts.append(constants[sizes > 0] / sizes[sizes > 0])
-    return float(np.abs(finite(np.concatenate(parts))).max(initial=1.0))
+def _largest_constant(rows: Matrix, constants: Array) -> float:
+    """Among each row's constant over its coefficients. It is at least 1."""
+    sizes = row_norms(rows) if constants.size else constants
+    return _largest_finite(constants[sizes > 0] / sizes[sizes > 0])
+
+
+def _largest_finite(values: Array) -> float:
+    return float(largest(np.abs(finite(values)), 1.0))
 
 
 def in_pieces(flat: Array, nodes: Sequence[Node]) -> Iterator[tuple[Node, Array]]:
@@ -120,6 +121,13 @@ class Lowered:
         inputs = self.program.input_nodes
         self._starts = dict(zip(map(id, inputs), np.cumsum([0, *(node._size for node in inputs)])))
         self._duals = np.concatenate([np.zeros(0, dtype=int), *map(self.places_of, shifts)])
+        self._matrix_places = np.concatenate([NONE, *map(self.places_of, self.matrix_shifts.values())])
+        program, wiring = self.program, self.program.wiring
+        bounds = _largest_finite(np.concatenate([program.lower, program.upper]))
+        with np.errstate(all="ignore"):
+            self._largest = max(
+                bounds, _largest_constant(wiring.matrix, wiring.offset)
+            )  # whatever the parameters
         read = graph.leaves_of([*inputs, *self.program.parameter_matrices.values()])[1]
         self.in_program = set(map(id, read))  # the parameters that are not only in linear rows
 
@@ -149,7 +157,7 @@ class Lowered:
 
     def task(self) -> Task:
         program = self.program.bound(self.values)
-        return Task(program, self._polyhedron(program), self._duals, self.sign)
+        return Task(program, self._polyhedron(program), self._duals, self.sign, self._matrix_places)
 
     def _polyhedron(self, program: Program) -> Polyhedron:
         matrix, limit = empty(0, program.n), np.zeros(0)
@@ -166,8 +174,10 @@ class Lowered:
                     f"The coefficients of `{culprit}` are not finite. Check its parameters' values."
                 )
         sizes = [c._excess._size for c in self.linear]
-        is_equal = np.repeat(np.array([_is_equality(c) for c in self.linear], dtype=bool), sizes)
-        ordinary = ORDINARY * _largest_constant(program, matrix, limit)
+        is_equal = np.array([_is_equality(c) for c in self.linear], dtype=bool).repeat(sizes)
+        ordinary = ORDINARY * max(
+            self._largest, _largest_finite(program.inputs), _largest_constant(matrix, limit)
+        )
         return Polyhedron(program.lower, program.upper, matrix, limit, is_equal, ordinary=ordinary)
 
     def store_point(self, x: Array) -> None:

@@ -1,6 +1,5 @@
 """From a solver's outcome to what the user gets: a result that knows its model, and the dual values."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -18,9 +17,6 @@ from lipopt.solvers.result import Result, Status
 
 def _with_model(lowered: Lowered, outcome: Outcome) -> Result:
     result = outcome.result
-    is_refuted = result.method == "global" and result.status == Status.INFEASIBLE
-    if not (math.isfinite(result.bound) or is_refuted):
-        result.bound = -lowered.sign * math.inf
     if result.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
         result._activity = partial(explain.describe, lowered, result.x.copy())
     result._snapshot = Snapshot(lowered, result.x, Lagrangian(lowered, outcome) if result.success else None)

@@ -1,6 +1,5 @@
 """One solve of a compiled model: from a start, from many, or globally. It sets no variable or parameter."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,15 +12,14 @@ from lipopt._matrices import Array
 from lipopt.local.structure import structure_of
 from lipopt.problem import proving, start
 from lipopt.problem.lowering import Lowered
-from lipopt.solvers.multistart import Ending, SampledStarts, multistart, sample_starts
+from lipopt.solvers.multistart import RunOrError, SampledStarts, multistart, sample_starts
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
-from lipopt.solvers.result import Status
 from lipopt.solvers.run import NotFinite, run, too_large
 from lipopt.solvers.task import Task
 
 # The best run, and after a multistart the ending of each.
-Solved = tuple[Outcome, Sequence[Ending]]
+Solved = tuple[Outcome, Sequence[RunOrError]]
 
 
 def _keep_nothing(x: Array) -> None:
@@ -68,11 +66,7 @@ class Solve:
     def _globally(self, options: Options) -> Solved:
         lowered, task = self.lowered, self.task
         if not lowered.integer.any() and task.is_convex:
-            outcome, runs = self._locally(replace(options, method="auto"))
-            outcome.result.method = "global"
-            if outcome.result.status == Status.INFEASIBLE:  # for a convex model, that is a proof
-                outcome.result.bound = task.sign * math.inf
-            return outcome, runs
+            return self._locally(options)
         starts = self._starts(options, proving.default_starts(lowered))
         return proving.solve(lowered, task, self.names, starts, options, self.started, self.keep), ()
 

@@ -37,7 +37,7 @@ def initial_point(variables: Sequence[Variable]) -> tuple[Array, Array]:
         for v in variables
     ]
     x = np.concatenate([np.zeros(0), *parts])
-    return np.nan_to_num(x), np.isnan(x)
+    return np.where(np.isnan(x), 0.0, x), np.isnan(x)
 
 
 def listed_starts(starts: Any, variables: Sequence[Variable], x0: Array) -> list[Array]:

@@ -1,24 +1,24 @@
 """Which kinks and constraints hold a point in place, and with what weights. It takes one direction QP."""
 
 import time
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lipopt._matrices import Array, finite
-from lipopt.local.structure import structure_of
-from lipopt.solvers.evaluator import Evaluator, Stop
+from lipopt.solvers.convex.source import Convex
+from lipopt.solvers.loop import begin
 from lipopt.solvers.options import Options
-from lipopt.solvers.scales import measure
-from lipopt.solvers.structured import penalty
-from lipopt.solvers.structured.iteration import Solved, solve
-from lipopt.solvers.structured.state import FINEST, LARGEST_CHANGE, first_state
+from lipopt.solvers.scaling import measure
+from lipopt.solvers.sqp.source import SQP
+from lipopt.solvers.subproblem.solved import Solved
 from lipopt.solvers.task import Task
 from lipopt.solvers.verdict.ties import ties_of
 
 # Kinks within this share of a natural step count as tied.
 TIED = 1e-6
+# The penalty has no time to grow, so it starts this many times heavier.
+HEAVIER = 1e3
 
 
 class Tie(NamedTuple):
@@ -61,19 +61,14 @@ def _ties(solved: Solved) -> list[Tie]:
 @np.errstate(all="ignore")
 def activity_at(task: Task, x: Array) -> Activity | None:
     """None if the model is not finite at `x`, or has no local model that can be stored and solved."""
-    if not x.size or not structure_of(task.program).fits:
+    if not x.size or not task.structure.fits:
         return None
-    options = Options()
-    evaluator = Evaluator(task, options, time.perf_counter())
-    try:
-        if (point := evaluator.evaluate(x)).merit == np.inf:
-            return None
-        scales = measure(evaluator, point)
-        evaluator.set_penalty(LARGEST_CHANGE * penalty.first_weight(scales), scales.row_scales)
-        state = replace(first_state(evaluator, scales, duals=task.duals_before), forcing=FINEST)
-        solved = solve(evaluator, state, evaluator.weigh(point), options.tol)
-    except Stop:
+    run = begin(task, Options(), time.perf_counter(), {})
+    if (point := run.evaluator.evaluate(x)).fun == np.inf:
         return None
+    run = run.on(task.transformed(measure(run.evaluator, point)))
+    solved = Convex(run, None).solve(point) if task.is_own_qp else None
+    solved = solved or SQP.first(run, heavier=HEAVIER, is_near=True).solve(point)
     if solved is None:
         return None
     linear = task.polyhedron.multipliers(*solved.forces)

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from lipopt.solvers.evaluator import CANCEL
+from lipopt.solvers.limits import CANCEL
 
 Answer = TypeVar("Answer")
 Numbered = tuple[int, Any]

@@ -1,258 +1,142 @@
-"""The one place where the model is evaluated: it keeps the bounds, the limits and the best point."""
+"""The evaluation of the points that a run tries. It counts, keeps to the limits and keeps the best point."""
 
-import copy
 import math
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from lipopt._matrices import Array
-from lipopt.expr.compiler.program import Sweep
-from lipopt.expr.ops.products import LeftProduct
+from lipopt._matrices import Array, everywhere, largest
+from lipopt.expr.compiler.program import Program, Sweep
 from lipopt.expr.ops.user_vector import SLOPES_WANTED
+from lipopt.local.cuts import Cut
+from lipopt.local.model import LocalModel
 from lipopt.local.sizes import output_sizes
-from lipopt.solvers.options import Options
-from lipopt.solvers.polyhedron import LEAST_SIZE
-from lipopt.solvers.projection import project
-from lipopt.solvers.qp.routing import Router
-from lipopt.solvers.qp.work import CALL
-from lipopt.solvers.rays import room_along, turns_back
-from lipopt.solvers.result import Status
+from lipopt.solvers.limits import Limits
+from lipopt.solvers.polyhedron import LEAST_SIZE, allowance
 from lipopt.solvers.task import Task
 
 # A nonlinear constraint holds if it is broken by less than this share of the size of its terms.
 FEASIBILITY = 1e-9
-# A run has gone far once the best point, or the fall in its value, is this many times the start's.
-FAR_POINT, FAR_VALUE = 1e18, 1e60
-# The work of building a local model and its QP, for each step of the program. A search may always
-# take the second figure, which is about ten milliseconds.
-MODEL, FREE_WORK = 50 * CALL, 2e7
-# A descent of up to this work, a quarter of a second, is cheap to repeat. A longer one has less to spare.
-CHEAP = 5e8
-
-# A run that begins while this holds an event ends as interrupted once it is set. Only the main thread hears
-# Ctrl-C, and this is how it stops the others.
-CANCEL: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
-
-
-class Stop(Exception):
-    """Ends a run from any depth."""
-
-    def __init__(self, status: Status) -> None:
-        super().__init__(status)
-        self.status = status
-
-
-class Exhausted(Exception):
-    """Ends a search for a better point that has spent its budget."""
 
 
 @dataclass(slots=True)
 class Point:
     x: Array
-    merit: float  # the objective plus the penalty; infinite if the point is of no use
-    gradient: Array  # a subgradient of the merit
+    fun: float  # infinite if the objective or a constraint is not finite
+    violations: Array  # of the nonlinear constraints
     feasible: bool
+    program: Program
     sweep: Sweep
-    seed: Array | None = None  # the weights that the merit was formed with
-    has_slopes: bool = True
+    is_complete: bool = False  # whether it has its slopes, and has been judged
+    _gradient: tuple[Array, Array] | None = None  # the last one, after its seed
 
-    @property
-    def fun(self) -> float:
-        return float(self.sweep.outputs[0])
+    def gradient(self, seed: Array) -> Array:
+        """A subgradient of seed @ outputs."""
+        if self._gradient is None or self._gradient[0] is not seed:
+            self._gradient = seed, self.program.gradient(self.sweep, seed)
+        return self._gradient[1]
 
-    @property
-    def violations(self) -> Array:
-        """Those of the nonlinear constraints."""
-        return self.sweep.outputs[1:]
+
+def point_of(program: Program, sweep: Sweep, feasible: bool = False) -> Point:
+    fun, violations = float(sweep.outputs[0]), sweep.outputs[1:]
+    is_finite = -math.inf < fun < math.inf and (not violations.size or largest(violations) < math.inf)
+    return Point(
+        sweep.tape[: program.n], fun if is_finite else math.inf, violations, feasible, program, sweep
+    )
+
+
+@dataclass
+class _Record:
+    best: Point | None = None
+    home: Point | None = None
+    models: int = 0
 
 
 class Evaluator:
-    def __init__(self, task: Task, options: Options, started: float) -> None:
-        self.task, self.program = task, task.program
-        self.seed = np.append(1.0, np.zeros(task.duals.size))  # the merit's weight on each output
-        self.natural_step = np.ones(task.program.n)
-        self.row_scales = np.ones(task.duals.size)  # make the violations comparable
-        self.penalty = 0.0
-        self.count = 0
-        self.best: Point | None = None
-        self.router = Router(self.seconds_left, options.qp_solver, {})
-        self._constrained = task.constrained
-        self._max_count = options.max_eval or math.inf
-        self._deadline = started + (math.inf if options.time_limit is None else options.time_limit)
-        self._far_point = self._far_value = math.inf
-        self._cancel = CANCEL.get()
-        self.home: Point | None = None  # the first feasible point, if it was of ordinary size
-        self.models = 0  # the local models that have been built
-        self._searched, self._most_work = 0.0, math.inf
+    """Evaluates one task, within its bounds. Those that `on` gives share its count and its best point."""
+
+    def __init__(self, task: Task, limits: Limits, record: _Record | None = None) -> None:
+        self.task, self.program, self.limits = task, task.program, limits
+        self._record = record or _Record()
+
+    def on(self, task: Task) -> "Evaluator":
+        return Evaluator(task, self.limits, self._record)
+
+    @property
+    def best(self) -> Point | None:
+        return self._record.best
+
+    @property
+    def home(self) -> Point | None:
+        """The first feasible point of a size that the model's constants explain."""
+        return self._record.home
 
     @property
     def work(self) -> float:
-        """That of the run so far, counted as the QP solvers count theirs."""
-        steps = self.program.steps
-        numbers = sum(step.op.matrix.size for step in steps if isinstance(step.op, LeftProduct))
-        sweep = 4 * (self.program.wiring.matrix.nnz + numbers) + 5 * CALL * len(steps)
-        return self.router.work + self.count * sweep + self.models * MODEL * (2 + len(steps))
-
-    @contextmanager
-    def searching(self) -> Iterator[None]:
-        """Look for a better point. All such searches together get at most the work of the descent."""
-        began = self.work
-        descent = began - self._searched
-        self._most_work = descent + max(min(descent, CHEAP + descent / 4), FREE_WORK)
-        try:
-            yield
-        except Exhausted:
-            pass
-        finally:
-            self._searched, self._most_work = self._searched + self.work - began, math.inf
-
-    def check_budget(self) -> None:
-        if self._most_work < math.inf and self.work > self._most_work:
-            raise Exhausted
-
-    def seconds_left(self) -> float:
-        if self._cancel is not None and self._cancel.is_set():
-            raise Stop(Status.INTERRUPTED)
-        left = self._deadline - time.perf_counter()
-        if left <= 0:
-            raise Stop(Status.TIME_LIMIT)
-        return left
+        sweep, model = self.task.work
+        return self.limits.evaluations * sweep + self._record.models * model
 
     def sweep(self, x: Array) -> Sweep:
-        """Evaluate, counting against the limits. The first evaluation is always allowed."""
-        if self.count:
-            if self.count >= self._max_count:
-                raise Stop(Status.EVALUATION_LIMIT)
-            self.seconds_left()
-        self.count += 1
+        self.limits.count_evaluation()
         return self.program.forward(self.task.polyhedron.clip(x))
 
     def evaluate(self, x: Array) -> Point:
-        sweep = self.sweep(x)
-        x = sweep.tape[: self.program.n]
-        point = self.weigh(Point(x, math.inf, x, self._is_feasible(x, sweep), sweep))
-        if point.merit < math.inf:
-            self._offer(point)
-        return point
+        return self._judged(point_of(self.program, self.sweep(x)))
 
-    def project(self, x: Array) -> Array | None:
-        """The nearest point that meets the linear constraints, if one is found."""
-        return project(self.task.polyhedron, x, self.natural_step, self.router)
+    def peek(self, x: Array) -> Point:
+        """The values of a trial that may well be rejected.
 
-    def values(self, x: Array) -> Sweep:
-        """A sweep whose slopes will not be read."""
+        Slopes that are differences wait for `completed`, as does the test of a violation that is not zero.
+        """
+        if not self.task.noise:
+            point = point_of(self.program, self.sweep(x))
+            return point if point.violations.size and largest(point.violations) else self._judged(point)
         token = SLOPES_WANTED.set(False)
         try:
-            return self.sweep(x)
+            return point_of(self.program, self.sweep(x))
         finally:
             SLOPES_WANTED.reset(token)
 
-    def peek(self, x: Array) -> Point:
-        """The point, without its slopes if those are differences. It is then no candidate for the best."""
-        if not self.task.noise:
-            return self.evaluate(x)
-        sweep = self.values(x)
-        x, merit = sweep.tape[: self.program.n], float(self.seed.dot(sweep.outputs))
-        return Point(x, merit if math.isfinite(merit) else math.inf, 0 * x, False, sweep, self.seed, False)
-
-    def with_slopes(self, point: Point) -> Point:
-        return point if point.has_slopes or point.merit == math.inf else self.evaluate(point.x)
-
-    def weigh(self, point: Point) -> Point:
-        """`point` under the present penalty weights."""
-        if point.seed is self.seed:
+    def completed(self, point: Point) -> Point:
+        if point.is_complete or point.fun == math.inf:
             return point
-        merit = float(self.seed.dot(point.sweep.outputs))
-        if not math.isfinite(merit):
-            return replace(point, merit=math.inf)
-        gradient = self.program.gradient(point.sweep, self.seed)
-        usable = math.isfinite(gradient.dot(gradient))
-        return Point(point.x, merit if usable else math.inf, gradient, point.feasible, point.sweep, self.seed)
+        return self.evaluate(point.x) if self.task.noise else self._judged(point)
 
-    def set_penalty(self, weight: float, row_scales: Array | None = None) -> None:
-        if not self.row_scales.size:
-            return
-        self.row_scales = self.row_scales if row_scales is None else row_scales
-        self.penalty, self.seed = weight, np.append(1.0, weight * self.row_scales)
-        if self.best is not None:
-            self.best = self.weigh(self.best)
-
-    def _is_feasible(self, x: Array, sweep: Sweep) -> bool:
-        if not self._constrained:
-            return True
-        if not self.task.polyhedron.holds(x, self.natural_step):
-            return False
-        violations = sweep.outputs[1:]
-        if not violations.size or not violations.any():
-            return True
-        sizes = output_sizes(
-            self.program, sweep, np.abs(x) + LEAST_SIZE * self.natural_step, with_values=True
-        )
-        allowed = np.maximum(self.task.polyhedron.allowance(x, sizes, FEASIBILITY), self.task.noise * sizes)
-        return bool((violations <= allowed[1:]).all())
-
-    def violation(self, point: Point) -> float:
-        """That of the nonlinear constraints, summed as distances."""
-        return float(point.violations @ self.row_scales)
+    def linearise(self, sweep: Sweep, reach: float, cuts: Sequence[Cut] = ()) -> LocalModel:
+        """The local model in the task's coordinates, for steps of up to `reach`."""
+        self._record.models += 1
+        return LocalModel(self.task.jacobians(sweep), sweep, reach, cuts, self.task.least)
 
     def rank(self, point: Point) -> tuple[bool, float]:
         """Feasible points come first. Infeasible ones are ordered by how far they are from it."""
         if point.feasible:
-            return False, point.merit
-        return True, float(self.task.polyhedron.violations(point.x).sum()) + self.violation(point)
+            return False, point.fun
+        distance = float(point.violations @ self.task.coordinates.row_scales)
+        polyhedron = self.task.polyhedron
+        return True, distance + (
+            float(polyhedron.violations(point.x).sum()) if polyhedron.limit.size else 0.0
+        )
+
+    def _judged(self, point: Point) -> Point:
+        if point.fun < math.inf:
+            point.is_complete, point.feasible = True, not self.task.constrained or self._is_feasible(point)
+            self._offer(point)
+        return point
+
+    def _is_feasible(self, point: Point) -> bool:
+        task, step = self.task, self.task.coordinates.natural_step
+        if not task.polyhedron.holds(point.x, step):
+            return False
+        if not largest(point.violations, 0.0):
+            return True
+        sizes = output_sizes(self.program, point.sweep, np.abs(point.x) + LEAST_SIZE * step, with_values=True)
+        allowed = np.maximum(allowance(sizes, FEASIBILITY), task.noise * sizes)
+        return everywhere(point.violations <= allowed[1:])
 
     def _offer(self, point: Point) -> None:
-        if self.best is None:
-            self._far_point = FAR_POINT * max(1.0, np.abs(point.x).max(initial=0.0))
-            self._far_value = FAR_VALUE * max(1.0, abs(point.fun))
-        elif self.rank(point) >= self.rank(self.best):
-            return
-        elif not self.best.feasible and point.fun > self.best.fun:  # the constraints led here, not a descent
-            self.expect(np.abs(point.x).max())
-        self.best = point
-        if not point.feasible:
-            return
-        if self.home is None and np.abs(point.x).max(initial=0.0) <= self.task.polyhedron.ordinary:
-            self.home = point
-        if self.is_far(point) and not self._has_an_end(point):
-            raise Stop(Status.UNBOUNDED if self.task.least.value == -math.inf else Status.STALLED)
-
-    def _has_an_end(self, point: Point) -> bool:
-        """Whether the run would meet a limit further on. Only what is beyond that is then far."""
-        d, size = point.x if self.home is None else point.x - self.home.x, np.abs(point.x).max()
-        if size <= self._far_point:
-            return False
-        room = room_along(self.task.polyhedron, point.x, d, self.natural_step)
-        # A convex model may also fall for ever along a curve, so it is followed only so far.
-        if (
-            room == np.inf
-            and self.task.is_convex
-            and size < FAR_POINT**3
-            and turns_back(self.task, point.x, d)
-        ):
-            room = 0.0
-        if room < np.inf:
-            self.expect((1 + room) * size)
-        return room < np.inf
-
-    def settles_at(self, point: Point) -> bool:
-        """A run that stops is not on its way to infinity. True if that tightens the constraints."""
-        polyhedron = copy.copy(self.task.polyhedron)
-        if np.abs(point.x).max() <= polyhedron.ordinary:
-            return False
-        polyhedron.ordinary = math.inf
-        self.task, self.best = replace(self.task, polyhedron=polyhedron), None
-        return True
-
-    def expect(self, size: float) -> None:
-        """Take points of this size as ordinary."""
-        self._far_point = max(self._far_point, math.sqrt(FAR_POINT) * size)
-
-    def is_far(self, point: Point) -> bool:
-        return point.merit < -self._far_value or np.abs(point.x).max(initial=0.0) > self._far_point
+        record, best = self._record, self._record.best
+        if best is None or self.rank(point) < self.rank(best):
+            record.best = point
+        if record.home is None and point.feasible and self.task.polyhedron.is_ordinary(point.x):
+            record.home = point

@@ -1,17 +1,18 @@
 """Watching a run: its history, iteration limit, callback and table."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lipopt.solvers.evaluator import Evaluator, Point, Stop
+from lipopt._matrices import Array, largest
+from lipopt.solvers.evaluator import Point
+from lipopt.solvers.limits import Limits, Stop
 from lipopt.solvers.linesearch import Direction
 from lipopt.solvers.options import Options
 from lipopt.solvers.result import History, Iterate, Status
+from lipopt.solvers.task import Task
 
 # The paper allows 10,000 iterations. A quasi-Newton method on subgradients needs more as n grows.
 ITERATIONS, ITERATIONS_PER_VARIABLE, MOST_ITERATIONS = 10_000, 50, 100_000
@@ -24,49 +25,38 @@ HEADER = (
 )
 
 
-def violation(evaluator: Evaluator, point: Point) -> float:
-    if not evaluator.task.constrained:
-        return 0.0
-    return float(np.append(evaluator.task.polyhedron.violations(point.x), point.violations).max(initial=0.0))
+def violations(task: Task, point: Point) -> tuple[Array, Array]:
+    """Those of the linear constraints and of the others, as the user stated them."""
+    others = point.violations if task.stated is None else task.stated.forward(point.x).outputs[1:]
+    return task.polyhedron.violations(point.x), others
+
+
+def violation(task: Task, point: Point) -> float:
+    return float(largest(np.concatenate(violations(task, point)), 0.0)) if task.constrained else 0.0
 
 
 class Monitor:
-    def __init__(
-        self, evaluator: Evaluator, options: Options, started: float, caller_errors: dict[str, Any]
-    ) -> None:
-        self._evaluator, self._options, self._started = evaluator, options, started
-        self._caller_errors = caller_errors
-        n = evaluator.program.n
-        default = int(np.clip(ITERATIONS_PER_VARIABLE * n, ITERATIONS, MOST_ITERATIONS))
+    def __init__(self, task: Task, options: Options, limits: Limits, caller_errors: dict[str, Any]) -> None:
+        self._task, self._options, self._limits, self._caller_errors = task, options, limits, caller_errors
+        n = task.program.n
+        default = min(max(ITERATIONS_PER_VARIABLE * n, ITERATIONS), MOST_ITERATIONS)
         self._limit = default if options.max_iter is None else options.max_iter
         self._keep = n <= SMALL if options.keep_iterates is None else options.keep_iterates
         self.history = History()
         self.nit = 0
-        self._probing = False
         self.last: Direction | None = None
 
-    @contextmanager
-    def probing(self) -> Iterator[None]:
-        """Iterations that only look for a way on are not part of the path. Their evaluations still count."""
-        self._probing = True
-        try:
-            yield
-        finally:
-            self._probing = False
-
     def record_jump(self, origin: Point, point: Point) -> None:
-        """Note the move to a point that probing found."""
+        """Note the move to a point that a retry goes on from."""
         self.check_limit()
-        self.record(point, Direction(origin, point.x - origin.x, 0.0, 1.0, 1.0, np.nan, np.nan, 0))
+        self.record(point, Direction(origin, point.x - origin.x, 0.0, np.nan, np.nan, 0))
 
     def check_limit(self) -> None:
-        if self.nit >= self._limit and not self._probing:
+        if self.nit >= self._limit:
             raise Stop(Status.ITERATION_LIMIT)
 
     def record(self, point: Point, direction: Direction | None) -> None:
         """Note the step along `direction` to `point`. Without a direction, note the start."""
-        if self._probing:
-            return
         measures = (0.0, np.nan, np.nan, 0)
         if direction is not None:
             self.nit, self.last = self.nit + 1, direction
@@ -77,14 +67,13 @@ class Monitor:
                 direction.epsilon,
                 direction.pieces,
             )
-        evaluator = self._evaluator
         row = Iterate(
             self.nit,
-            evaluator.task.sign * point.fun,
+            self._task.sign * point.fun,
             *measures,
-            violation(evaluator, point),
-            evaluator.count,
-            time.perf_counter() - self._started,
+            violation(self._task, point),
+            self._limits.evaluations,
+            time.perf_counter() - self._limits.started,
             point.x.copy() if self._keep else None,
         )
         self.history.append(row)

@@ -16,13 +16,14 @@ from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import MESSAGES, Status
 from lipopt.solvers.run import NotFinite, run
 from lipopt.solvers.task import Task
+from lipopt.solvers.verdict.claim import Evidence
 
 # A sampled start outside the model's domain is moved halfway to the first start, up to this many times.
 RETREATS = 20
 # Runs whose values agree to this many times `tol` found the same optimum, and a successful one is preferred.
 SAME_VALUE = 10
 
-Ending = Outcome | Exception
+RunOrError = Outcome | Exception
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ def _best(task: Task, outcomes: list[Outcome], tol: float) -> Outcome:
     feasible = [outcome for outcome in outcomes if outcome.feasible]
     if not feasible:
         return min(outcomes, key=lambda outcome: outcome.result.violation)
+    for outcome in feasible:
+        if outcome.result.status == Status.UNBOUNDED:  # its point is only the first feasible one
+            return outcome
     lowest = min(task.sign * outcome.result.fun for outcome in feasible)
     level = [o for o in feasible if task.sign * o.result.fun <= lowest + SAME_VALUE * tol * abs(lowest)]
     return min(level, key=lambda outcome: (not outcome.result.success, task.sign * outcome.result.fun))
@@ -113,7 +117,7 @@ def multistart(
     options: Options,
     started: float,
     keep: Callable[[Array], None],
-) -> tuple[Outcome, list[Ending]]:
+) -> tuple[Outcome, list[RunOrError]]:
     """The best feasible run, and each start's ending. If all fail, the first one's exception is raised."""
     batch = _run_all(task, starts, anchor, options, started, keep)
     endings = list(batch.endings.values())
@@ -125,9 +129,9 @@ def multistart(
     if not outcomes:
         outcomes = [run(task, next(iter(starts)), Options(max_iter=0), started)]
     best = _best(task, outcomes, options.tol)
-    status = Status.INTERRUPTED if interrupted else best.result.status
+    evidence = Evidence(Status.INTERRUPTED) if interrupted else best.evidence
     notes = [
-        MESSAGES[status] if interrupted else best.result.message,
+        MESSAGES[evidence.status] if interrupted else best.result.message,
         f"This is the best of {len(endings)} starts.",
     ]
     if late := sum(outcome.result.status == Status.TIME_LIMIT for outcome in outcomes):
@@ -136,11 +140,7 @@ def multistart(
         notes.append(f"The time limit left no time for the other {len(starts) - len(endings)}.")
     if failures:
         notes.append(f"{len(failures)} failed, the first with {type(failures[0]).__name__}: {failures[0]}")
-    result = replace(
-        best.result,
-        status=status,
-        optimality=None if interrupted else best.result.optimality,
-        message=" ".join(notes),
-        time=time.perf_counter() - started,
-    )
-    return best._replace(result=result), endings
+    evidence = evidence._replace(message=" ".join(notes))
+    return best.on_evidence(
+        evidence, task.sign, method=options.method, time=time.perf_counter() - started
+    ), endings

@@ -1,19 +1,8 @@
 """Bounds and linear constraints. Every point that is evaluated lies in the bounds."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from lipopt._matrices import (
-    EPS,
-    Array,
-    Matrix,
-    favours_dense,
-    reciprocal,
-    row_norms,
-    scaled,
-    stored,
-)
+from lipopt._matrices import EPS, Array, Matrix, anywhere, everywhere, largest
 from lipopt.local.equilibration import balanced
 
 # A row holds if it is broken by less than this share of the size of its terms.
@@ -26,24 +15,12 @@ DATA_ROUNDING = 1e-7
 LEAST_SIZE = 1e-3
 
 
-class StepLimits(NamedTuple):
-    """What a step d, in units, must meet: lower <= d <= upper, and rows @ d <= slack.
+def allowance(sizes: Array, share: float) -> Array:
+    """How far a constraint may be broken, given the `sizes` of its terms.
 
-    After the `inequalities` the rows are equations. Each has length one.
+    Large terms may be only an offset, as in Unix times. So they excuse their rounding, and no more.
     """
-
-    rows: Matrix
-    magnitudes: Matrix
-    slack: Array
-    inequalities: int
-    tolerance: Array
-    lower: Array
-    upper: Array
-    holds: bool  # whether the point itself meets them
-
-    @property
-    def free(self) -> bool:
-        return not self.slack.size
+    return np.maximum(np.minimum(share * sizes, LARGEST_VIOLATION), ROUNDING * sizes)
 
 
 class Polyhedron:
@@ -69,7 +46,7 @@ class Polyhedron:
         self.limit = limit + leeway
         self.is_equal = is_equal
         self.hard, self.lower, self.upper = (lower, upper), lower, upper
-        self.free = not (limit.size or np.isfinite(lower).any() or np.isfinite(upper).any())
+        self.free = not (limit.size or anywhere(np.isfinite(lower) | np.isfinite(upper)))
         self.coupled = np.zeros(lower.size, dtype=bool)  # the variables that share a row with others
         self._single = self.general = np.zeros(0, dtype=int)
         if limit.size:
@@ -119,20 +96,13 @@ class Polyhedron:
         """Of the terms in each row. `step` is a natural step for each variable."""
         return self._sizes @ (np.abs(x) + LEAST_SIZE * step) + np.abs(self.limit)
 
-    def allowance(self, x: Array, sizes: Array, share: float) -> Array:
-        """How far a constraint may be broken at `x`, given the `sizes` of its terms.
-
-        Large terms may be only an offset, as in Unix times. So they excuse their rounding, and no more. A run
-        that has left all the model's constants behind is on its way to infinity, and needs no such care.
-        """
-        if np.abs(x).max(initial=0.0) > self.ordinary:
-            return share * sizes
-        return np.maximum(np.minimum(share * sizes, LARGEST_VIOLATION), ROUNDING * sizes)
+    def is_ordinary(self, x: Array) -> bool:
+        return largest(np.abs(x), 0.0) <= self.ordinary
 
     def holds(self, x: Array, step: Array, share: float = TOLERANCE) -> bool:
         if not self.limit.size:
             return True
-        return bool((self.violations(x, self.limit) <= self.allowance(x, self.sizes(x, step), share)).all())
+        return everywhere(self.violations(x, self.limit) <= allowance(self.sizes(x, step), share))
 
     def slacks(self, x: Array, step: Array) -> tuple[Array, Array, bool]:
         """Those of the rows that are no bounds, what a step may miss each by, and whether `x` holds.
@@ -141,10 +111,12 @@ class Polyhedron:
         """
         if not self.limit.size:
             return self.limit, self.limit, True
-        slack, holds = (self.limit - self.matrix @ x)[self.general], self.holds(x, step)
+        slack, allowed = self.limit - self.matrix @ x, allowance(self.sizes(x, step), TOLERANCE)
+        holds = everywhere(np.where(self.is_equal, np.abs(slack), -slack) <= allowed)
+        slack = slack[self.general]
         if holds:
             slack = np.where(self.is_equal[self.general], 0.0, np.maximum(slack, 0.0))
-        return slack, self.allowance(x, self.sizes(x, step), TOLERANCE)[self.general] / 10, holds
+        return slack, allowed[self.general] / 10, holds
 
     def multipliers(self, rows: Array, bounds: Array) -> Array:
         """Those of all the rows. The first row that gives a bound takes its multiplier."""
@@ -169,72 +141,3 @@ class Polyhedron:
             rate = np.where(self.is_equal, 0.0, self.matrix @ d)
             room = np.append(room, np.maximum(self.limit - self.matrix @ x, 0.0)[rate > 0] / rate[rate > 0])
         return float(room.min(initial=np.inf, where=room >= beyond))
-
-
-class Scaled:
-    """The rows that are no bounds, for steps in `units`: inequalities first, and each of length one."""
-
-    def __init__(self, polyhedron: Polyhedron, units: Array) -> None:
-        self._polyhedron, self._units, self._kept = polyhedron, units, polyhedron.general
-        self._rows, self._scale = np.zeros((0, units.size)), np.zeros(0)
-        if self._kept.size:
-            rows = polyhedron.matrix[self._kept]
-            rows = stored(rows, favours_dense(rows.nnz, *rows.shape))
-            self._scale = 1 / row_norms(rows, units)
-            self._rows = scaled(rows, self._scale, units)
-        self._magnitudes = abs(self._rows)
-        self._inequalities = int(np.count_nonzero(~polyhedron.is_equal[self._kept]))
-
-    def around(self, x: Array, step: Array, reach: Array | float = np.inf) -> StepLimits:
-        """The limits on a step from `x` that moves no variable by more than `reach`."""
-        polyhedron = self._polyhedron
-        slack, tolerance, holds = polyhedron.slacks(x, step)
-        lower = np.maximum(polyhedron.lower - x, -reach)
-        upper = np.minimum(polyhedron.upper - x, reach)
-        return StepLimits(
-            self._rows,
-            self._magnitudes,
-            slack * self._scale,
-            self._inequalities,
-            tolerance * self._scale,
-            lower / self._units,
-            upper / self._units,
-            holds,
-        )
-
-    def forces(self, rows: Array, bounds: Array) -> tuple[Array, Array]:
-        """A QP's multipliers in the user's units: those of all the polyhedron's rows, and of its bounds."""
-        result = np.zeros(self._polyhedron.limit.size)
-        result[self._kept] = rows[: self._kept.size] * self._scale
-        return result, bounds / self._units
-
-
-class Turned:
-    """The same for steps along the columns of `basis`, in which the bounds are rows too."""
-
-    def __init__(self, polyhedron: Polyhedron, basis: Array) -> None:
-        self._polyhedron, self._kept = polyhedron, polyhedron.general
-        self._low = np.flatnonzero(np.isfinite(polyhedron.lower))
-        self._high = np.flatnonzero(np.isfinite(polyhedron.upper))
-        rows = np.vstack([-basis[self._low], basis[self._high], polyhedron.matrix[self._kept] @ basis])
-        self._scale = reciprocal(row_norms(rows))
-        self._rows = scaled(rows, self._scale)
-        self._inequalities = len(rows) - int(np.count_nonzero(polyhedron.is_equal[self._kept]))
-
-    def around(self, x: Array, step: Array, reach: Array | float = np.inf) -> StepLimits:
-        polyhedron, free = self._polyhedron, np.full(x.size, np.inf)
-        slack, tolerance, holds = polyhedron.slacks(x, step)
-        sides = (x - polyhedron.lower)[self._low], (polyhedron.upper - x)[self._high]
-        slack = np.concatenate([*sides, slack]) * self._scale
-        tolerance = np.append(np.zeros(slack.size - tolerance.size), tolerance) * self._scale
-        return StepLimits(
-            self._rows, abs(self._rows), slack, self._inequalities, tolerance, -free, free, holds
-        )
-
-    def forces(self, rows: Array, bounds: Array) -> tuple[Array, Array]:
-        low, high, general = np.split(rows * self._scale, np.cumsum([self._low.size, self._high.size]))
-        of_rows, of_bounds = np.zeros(self._polyhedron.limit.size), np.zeros(bounds.size)
-        of_rows[self._kept] = general
-        of_bounds[self._low] -= low
-        of_bounds[self._high] += high
-        return of_rows, of_bounds

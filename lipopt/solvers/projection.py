@@ -5,16 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import (
-    Array,
-    diagonal,
-    row_norms,
-    scaled,
-    selection,
-)
-from lipopt.solvers.polyhedron import TOLERANCE, Polyhedron, Scaled, StepLimits
+from lipopt._matrices import Array, diagonal, row_norms, scaled, selection
+from lipopt.local.basis import Basis
+from lipopt.solvers.coordinates import StepLimits, StepRows
+from lipopt.solvers.polyhedron import TOLERANCE, Polyhedron
 from lipopt.solvers.qp.form import QP, Accuracy, Hessian
-from lipopt.solvers.qp.highs import Program, linprog
+from lipopt.solvers.qp.highs import LinearProgram, linprog
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.qp.sets import Box
 
@@ -30,7 +26,7 @@ def project(polyhedron: Polyhedron, x: Array, step: Array, router: Router) -> Ar
     for _ in range(PROJECTIONS):
         if polyhedron.holds(x, step):
             return x
-        if (d := _shortest_step(Scaled(polyhedron, step).around(x, step), router)) is None:
+        if (d := _shortest_step(StepRows(polyhedron, Basis(step)).around(x, step), router)) is None:
             return None
         x = polyhedron.clip(x + step * d)
     return x if polyhedron.holds(x, step) else None
@@ -39,7 +35,7 @@ def project(polyhedron: Polyhedron, x: Array, step: Array, router: Router) -> Ar
 def least_violation(
     polyhedron: Polyhedron, step: Array, check_time: Callable[[], object], centre: Array | None = None
 ) -> tuple[Array | None, bool]:
-    """The point in the bounds that breaks the rows least in sum, and whether that is clearly above 0."""
+    """The point in the bounds that breaks the rows least in sum, and whether that is above 0."""
     norms = row_norms(polyhedron.matrix, step)
     is_first, centre = centre is None, polyhedron.clip(0 * step) if centre is None else centre
     inverse = 1 / np.where(norms > 0, norms, 1.0)
@@ -50,7 +46,7 @@ def least_violation(
     count, both = limit.size, np.flatnonzero(polyhedron.is_equal)
     loosened = sparse.block_array([[rows, -diagonal(np.ones(count))], [-rows[both], -selection(both, count)]])
     low, high = ((side - centre) / step for side in polyhedron.hard)
-    program = Program(
+    program = LinearProgram(
         np.repeat([0.0, 1.0], [step.size, count]),
         loosened.tocsr(),
         (np.full(count + both.size, -np.inf), np.concatenate([limit, -limit[both]])),

@@ -1,9 +1,13 @@
-"""Rays: directions along which a model stays feasible, and improves without end."""
+"""Signs that a model improves without end: a ray, or a descent that passes the horizon."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array
-from lipopt.local.sizes import output_sizes
+from lipopt._matrices import Array, anywhere, largest
+from lipopt.local.sizes import objective_seed, output_sizes
+from lipopt.solvers.evaluator import Point
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.task import Task
 
@@ -12,6 +16,24 @@ ERROR = 1e-9
 # The objective must fall by this share of its terms, through entries that are this share of the largest.
 CLEARLY = 1e-5
 STRETCH = 1e30  # so far along, the model's constants no longer count
+# A descent has gone far once its point, or the fall in its value, is this many times the start's.
+FAR_POINT, FAR_VALUE = 1e18, 1e60
+
+
+class Horizon(NamedTuple):
+    size: float = math.inf
+    depth: float = math.inf
+
+    def is_passed(self, point: Point) -> bool:
+        return point.fun < -self.depth or anywhere(np.abs(point.x) > self.size)
+
+    def beyond(self, size: float, value: float = 0.0) -> "Horizon":
+        """One that lies well beyond points of this `size` and `value`."""
+        return Horizon(max(self.size, FAR_POINT**0.5 * size), max(self.depth, FAR_VALUE**0.5 * abs(value)))
+
+
+def horizon_of(start: Point) -> Horizon:
+    return Horizon(FAR_POINT * largest(np.abs(start.x), 1.0), FAR_VALUE * max(abs(start.fun), 1.0))
 
 
 def _cleaned(d: Array, units: Array, share: float) -> tuple[Array, Array]:
@@ -21,7 +43,7 @@ def _cleaned(d: Array, units: Array, share: float) -> tuple[Array, Array]:
     return d * moving, doubt * moving
 
 
-def room_along(polyhedron: Polyhedron, x: Array, d: Array, units: Array) -> float:
+def _room_along(polyhedron: Polyhedron, x: Array, d: Array, units: Array) -> float:
     """How many times `d` can be taken before it meets a bound or a linear constraint."""
     d, doubt = _cleaned(d, units, ERROR)
     moving = d != 0
@@ -36,7 +58,7 @@ def room_along(polyhedron: Polyhedron, x: Array, d: Array, units: Array) -> floa
 
 def is_ray(task: Task, x: Array, d: Array, units: Array) -> bool:
     """Whether a convex model that holds at any point is unbounded along `d`."""
-    if task.least.value > -np.inf or room_along(task.polyhedron, x, d, units) < np.inf:
+    if task.least.value > -np.inf or _room_along(task.polyhedron, x, d, units) < np.inf:
         return False
     program, (far, doubt) = task.program, _cleaned(STRETCH * d, units, ERROR)
     sweep = program.forward(x + far)
@@ -47,7 +69,23 @@ def is_ray(task: Task, x: Array, d: Array, units: Array) -> bool:
     return bool(sweep.outputs[0] < -CLEARLY * output_sizes(program, sweep, np.abs(far), with_values=True)[0])
 
 
-def turns_back(task: Task, x: Array, d: Array) -> bool:
+def room_beyond(task: Task, start: Point, far: Point, horizon: Horizon) -> float:
+    """How much further a descent that has passed the horizon could go, in lengths of its way so far."""
+    if far.fun > start.fun:  # the constraints led there
+        return 0.0
+    if not far.feasible:
+        return math.inf
+    d = far.x - start.x
+    if far.fun < -horizon.depth:  # the point need not be far, so only the moves that made the fall count
+        falls = np.abs(far.gradient(objective_seed(far.sweep)) * d)
+        d = d * (task.polyhedron.coupled | ~(falls < CLEARLY * largest(falls)))
+    room = _room_along(task.polyhedron, far.x, d, task.coordinates.natural_step)
+    # A convex model may also fall for ever along a curve, so it is followed only so far.
+    is_followed = room == math.inf and task.is_convex and largest(np.abs(far.x)) < FAR_POINT**3
+    return 0.0 if is_followed and _turns_back(task, far.x, d) else room
+
+
+def _turns_back(task: Task, x: Array, d: Array) -> bool:
     """Whether, far beyond `x` along `d`, the objective has clearly risen or a constraint is broken."""
     program, far = task.program, x + STRETCH * d
     sweep = program.forward(task.polyhedron.clip(far))

@@ -1,41 +1,44 @@
 """One run, from a start to a Result."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from itertools import islice
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lipopt._errors import ModelError
 from lipopt._matrices import Array
 from lipopt._pickling import Portable
-from lipopt.local.structure import structure_of
-from lipopt.solvers import auto
-from lipopt.solvers.checks import is_better, margin_of
-from lipopt.solvers.evaluator import Evaluator, Point, Stop
-from lipopt.solvers.loop import Run, Verdict, descend
+from lipopt.solvers.attempts.attempt import Ending, Starts
+from lipopt.solvers.attempts.driver import Driver
+from lipopt.solvers.attempts.starts import INCONSISTENT, feasible_start, first_attempt
+from lipopt.solvers.congruence import congruent
+from lipopt.solvers.evaluator import Point, point_of
+from lipopt.solvers.limits import Stop
+from lipopt.solvers.loop import Run, Verdict, begin, descend
+from lipopt.solvers.merit import merit_in
 from lipopt.solvers.metric import Metric, quasi_newton
-from lipopt.solvers.monitor import Monitor, violation
 from lipopt.solvers.options import DELTA, EPSILON, Options
 from lipopt.solvers.outcome import Outcome, outcome_of
-from lipopt.solvers.polyhedron import DATA_ROUNDING, LARGEST_VIOLATION
-from lipopt.solvers.projection import least_violation
+from lipopt.solvers.rays import horizon_of
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.source import Sampled
 from lipopt.solvers.task import Task
 from lipopt.solvers.threads import chosen_threads
-from lipopt.solvers.verdict.audit import audited
+from lipopt.solvers.verdict.audit import audit
+from lipopt.solvers.verdict.checks import Finding, endless
+from lipopt.solvers.verdict.claim import Evidence
 
-# A run that fails after its point has shrunk by this factor was misled by the start's scales, and begins
-# anew.
-SHRUNK = 1e3
-# Other starts that are tried, when a run fails.
-OTHER_STARTS = 5
-LIMITS = (Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
-INCONSISTENT = "The linear constraints and bounds cannot all hold, at any point. Loosen or remove one."
+PAPERS_METHODS = ("nqsn", "steepest")
 
-# Gives other starts. Its argument says whether they may replace values that the user gave.
-Starts = Callable[[bool], Iterable[Array]]
+
+class Finish(NamedTuple):
+    """The arguments of `outcome_of`."""
+
+    run: Run
+    verdict: Verdict
+    finding: Finding
+    point: Point
 
 
 class NotFinite(Portable, Exception):
@@ -68,186 +71,108 @@ def run(
 
     `others` gives starts to try if this one leads to a failure.
     """
-    evaluator = Evaluator(task, options, started)
-    shared = Run(options, evaluator, Monitor(evaluator, options, started, dict(np.geterr())))
+    callers_errors = dict(np.geterr())
     with np.errstate(all="ignore"), chosen_threads(task.program):
+        driver = Driver(begin(congruent(task, x0), options, started, callers_errors))
         try:
-            verdict = _until_stopped(shared, x0, others)
-            if verdict.status == Status.UNBOUNDED:
-                verdict = _from_home(shared, x0, started)
-        finally:
-            if keep is not None and evaluator.best is not None:
-                keep(evaluator.best.x)
-        return outcome_of(shared, verdict, started)
+            finish = _until_stopped(driver, x0, others)
+        except NotFinite:
+            raise
+        except BaseException:
+            if keep is not None and (best := driver.run.evaluator.best) is not None:
+                keep(best.x)
+            raise
+        if finish.finding.evidence.status == Status.UNBOUNDED:
+            finish = _at_a_feasible_point(finish, x0)
+        if keep is not None:
+            keep(finish.point.x)
+        return outcome_of(*finish, driver.retries)
 
 
-def _until_stopped(shared: Run, x0: Array, others: Starts) -> Verdict:
-    evaluator = shared.evaluator
+def _plainly(run: Run, verdict: Verdict, evidence: Evidence | None = None) -> Finish:
+    """With the best point. If the linear constraints are inconsistent, the verdict's breaks them least."""
+    evidence = evidence or Evidence(verdict.status, verdict.message, run.task.is_convex)
+    point = verdict.point if verdict.message == INCONSISTENT else run.evaluator.best or verdict.point
+    return Finish(run, verdict, Finding(evidence), point)
+
+
+def _finish_of(ending: Ending) -> Finish:
+    """A QP's evidence holds for its own point. That of samples or cuts holds for the best one near it too."""
+    finish = _plainly(ending.run, ending.verdict, ending.finding.evidence)
+    is_by_a_qp = ending.is_success and ending.verdict.solved is not None and not ending.run.task.is_opaque
+    point = ending.point if is_by_a_qp else finish.point
+    return Finish(ending.run, ending.verdict, ending.finding, point)
+
+
+def _until_stopped(driver: Driver, x0: Array, others: Starts) -> Finish:
     try:
-        return _minimise(shared, x0, others)
+        return _minimise(driver, x0, others)
     except MemoryError:
         raise too_large() from None
     except (Stop, KeyboardInterrupt) as stop:
-        if evaluator.best is None:  # stopped before there was a point to return
-            if evaluator.count:
-                raise
-            _first_point(evaluator, x0)
-        assert evaluator.best is not None
+        evaluator = driver.run.evaluator
         status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
-    if status in LIMITS and shared.passed is not None:
-        evaluator.best = shared.passed.point
-        return shared.passed
-    return Verdict(status, evaluator.best)
+        if evaluator.best is None and evaluator.limits.evaluations:  # stopped within the first evaluation
+            raise
+    if (passed := driver.fallback) is not None and status != Status.INTERRUPTED:
+        return _finish_of(passed)._replace(point=passed.point)
+    point = evaluator.best or _first_point(driver.run, x0)
+    return Finish(driver.run, Verdict(status, point), Finding(Evidence(status)), point)
 
 
-def _from_home(shared: Run, x0: Array, started: float) -> Verdict:
-    """`unbounded`, at a feasible point of ordinary size. Far out, any constraint seems to hold."""
-    evaluator = shared.evaluator
-    status, home = Status.UNBOUNDED, evaluator.home
+def _at_a_feasible_point(finish: Finish, x0: Array) -> Finish:
+    """`unbounded` needs one of ordinary size. Far out, any constraint seems to hold."""
+    task, options = finish.run.task, finish.run.options
+    evidence, home = finish.finding.evidence, finish.run.evaluator.home
     if home is None:
-        options = Options(tol=shared.options.tol, time_limit=shared.options.time_limit)
-        found = run(evaluator.task.without_objective(), x0, options, started).result
-        status = status if found.success else found.status
-        sweep = evaluator.program.forward(found.x)
-        home = Point(found.x, float(sweep.outputs[0]), 0 * found.x, found.success, sweep)
-    evaluator.best = home
-    return Verdict(status, home)
+        options = Options(tol=options.tol, time_limit=options.time_limit)
+        found = run(task.without_objective(), x0, options, finish.run.evaluator.limits.started).result
+        evidence = evidence if found.success else Evidence(found.status, None, task.is_convex)
+        home = point_of(task.program, task.program.forward(found.x), found.success)
+    return Finish(finish.run, Verdict(evidence.status, home), Finding(evidence), home)
 
 
-def _first_point(evaluator: Evaluator, x: Array) -> Point:
-    point = evaluator.evaluate(x)
-    if point.merit == np.inf:
+def _first_point(run: Run, x: Array) -> Point:
+    point = run.evaluator.evaluate(x)
+    if point.fun == math.inf:
+        raise NotFinite(point.x)
+    gradient = point.gradient(np.ones(point.sweep.outputs.size))
+    if not gradient @ gradient < math.inf:
         raise NotFinite(point.x)
     return point
 
 
-def _minimise(shared: Run, x0: Array, others: Starts) -> Verdict:
-    evaluator, options, task = shared.evaluator, shared.options, shared.evaluator.task
-    evaluator.natural_step = task.polyhedron.natural_step()
+def _minimise(driver: Driver, x0: Array, others: Starts) -> Finish:
+    run, options = driver.run, driver.run.options
+    is_auto = options.method not in PAPERS_METHODS
     # A model that is its own QP needs no feasible start: its one solve finds a feasible point too.
-    at_once = options.method == "auto" and options.max_iter != 0 and x0.size and task.is_own_qp
-    x = x0 if at_once else _feasible_start(evaluator, x0)
-    if isinstance(x, Verdict):
-        return x
-    point = _first_point(evaluator, x)
-    shared.monitor.record(point, None)
-    if not x.size:
-        return (
-            Verdict(Status.STATIONARY, point, 0.0, 0.0, optimality="global")
-            if point.feasible
-            else Verdict(Status.INFEASIBLE, point, 0.0, 0.0)
-        )
+    if not (is_auto and options.max_iter != 0 and x0.size and run.task.is_own_qp):
+        if isinstance(found := feasible_start(run, x0), Verdict):
+            return _plainly(run, found)
+        run, x0 = found
+    point = _first_point(run, x0)
+    run.monitor.record(point, None)
+    if not x0.size:
+        status = Status.STATIONARY if point.feasible else Status.INFEASIBLE
+        return _plainly(run, Verdict(status, point, 0.0, 0.0), Evidence(status, None, True, True))
     if options.max_iter == 0:
         raise Stop(Status.ITERATION_LIMIT)
-    if options.method != "auto":
-        return _as_in_the_paper(shared, point)
-    verdict = _by_auto(shared, point)
-    if at_once and not task.polyhedron.holds(verdict.point.x, evaluator.natural_step):
-        if isinstance(x := _feasible_start(evaluator, x0), Verdict):
-            return x
-        verdict = _by_auto(shared, evaluator.evaluate(x))
-    return _from_other_starts(shared, _from_the_origin(shared, x0, verdict, task.polyhedron.ordinary), others)
+    if is_auto:
+        return _finish_of(driver.minimise(first_attempt(run, point, others, None)))
+    return _as_in_the_paper(run._replace(horizon=horizon_of(point)), point)
 
 
-def _feasible_start(evaluator: Evaluator, x0: Array) -> Array | Verdict:
-    """The nearest point that meets the linear constraints, or the verdict that there is none."""
-    polyhedron, step = evaluator.task.polyhedron, evaluator.natural_step
-    if (x := evaluator.project(x0)) is not None:
-        return x
-    x, inconsistent = least_violation(polyhedron, step, evaluator.seconds_left)
-    if x is not None and inconsistent and polyhedron.holds(x, step, DATA_ROUNDING):
-        polyhedron = polyhedron.loosened(x)
-        evaluator.task, evaluator.best = replace(evaluator.task, polyhedron=polyhedron), None
-        x = x if (nearest := evaluator.project(x0)) is None else nearest
-    x = x0 if x is None else x
-    if (projected := evaluator.project(x)) is not None:
-        return projected
-    sweep, evaluator.best = evaluator.program.forward(x), None
-    point = Point(sweep.tape[: x.size], np.inf, x, False, sweep)
-    return (
-        Verdict(Status.INFEASIBLE, point, message=INCONSISTENT)
-        if inconsistent
-        else Verdict(Status.STALLED, point)
-    )
-
-
-def _from_the_origin(shared: Run, x0: Array, verdict: Verdict, ordinary: float) -> Verdict:
-    """A run that stayed beyond the model's constants, where it started, may have lost much in rounding."""
-    evaluator, point = shared.evaluator, verdict.point
-    size, margin = np.abs(point.x).max(), margin_of(shared, verdict)
-    is_broken = violation(evaluator, point) > LARGEST_VIOLATION
-    is_lost = is_broken or margin > SHRUNK * shared.options.tol * abs(point.fun)
-    has_known_constants = not structure_of(evaluator.program).sampled
-    if not (is_lost and has_known_constants and ordinary < size < SHRUNK * np.abs(x0).max()):
-        return verdict
-    x, best, evaluator.best, shared.passed = 0 * x0, evaluator.best, None, None
-    found = _feasible_start(evaluator, x)
-    if not isinstance(found, Verdict) and (start := evaluator.evaluate(found)).merit < np.inf:
-        shared.monitor.record_jump(point, start)
-        found = _by_auto(shared, start)
-    if isinstance(found, Verdict) and SHRUNK * np.abs(found.point.x).max() < size:
-        is_as_good = found.status == Status.STATIONARY and found.point.fun <= point.fun + margin
-        if is_broken or is_as_good:
-            return found
-    evaluator.best = best
-    return verdict
-
-
-def _is_on_a_plateau(verdict: Verdict) -> bool:
-    """Whether some variable has had no effect since it started at zero."""
-    return bool((verdict.point.x[verdict.flat] == 0).any())
-
-
-def _from_other_starts(shared: Run, verdict: Verdict, others: Starts) -> Verdict:
-    """Where the user gave no start, a failure or a plateau may be due to ours: zero is often degenerate. And
-    constraints that are not convex may hold elsewhere, wherever the start came from.
-    """
-    evaluator = shared.evaluator
-
-    def is_settled() -> bool:
-        if verdict.status == Status.STATIONARY:
-            return not _is_on_a_plateau(verdict)
-        return verdict.status == Status.INFEASIBLE and evaluator.task.is_convex
-
-    is_local = verdict.status == Status.INFEASIBLE and not structure_of(evaluator.program).sampled
-    for x0 in () if is_settled() else islice(others(is_local), OTHER_STARTS):
-        x = evaluator.project(x0)
-        if x is None or (point := evaluator.evaluate(x)).merit == np.inf:
-            continue
-        shared.monitor.record_jump(verdict.point, point)
-        found = _by_auto(shared, point)
-        is_success, was_success = found.status == Status.STATIONARY, verdict.status == Status.STATIONARY
-        if is_success > was_success or (
-            is_success == was_success
-            and is_better(shared, found.point, verdict.point, margin_of(shared, verdict))
-        ):
-            verdict = found
-        elif is_success and verdict.flat.size < x0.size:  # so the plateau was no trap
-            break
-        shared.passed = verdict if verdict.status == Status.STATIONARY else None
-        if is_settled():
-            break
-    return verdict
-
-
-def _by_auto(shared: Run, point: Point) -> Verdict:
-    while True:
-        verdict = auto.minimise(shared, point)
-        start, point = point, verdict.point
-        has_shrunk = np.abs(start.x).max() >= SHRUNK * (1 + np.abs(point.x).max())
-        if verdict.status == Status.STATIONARY or not has_shrunk:
-            return verdict
-
-
-def _as_in_the_paper(shared: Run, point: Point) -> Verdict:
-    evaluator, options, ones = shared.evaluator, shared.options, np.ones(point.x.size)
+def _as_in_the_paper(run: Run, point: Point) -> Finish:
+    task, options, ones, merit = run.task, run.options, np.ones(point.x.size), merit_in(run.task.coordinates)
     metric = Metric(ones) if options.method == "steepest" else quasi_newton(ones, options.memory)
-    source = Sampled(shared, metric, ones, options.epsilon or EPSILON, options.delta or DELTA)
+    source = Sampled(run, merit, metric, ones)
+    source.aim(options.epsilon or EPSILON, options.delta or DELTA)
     while True:
-        verdict, best = descend(shared, source, point), evaluator.best
-        verdict = audited(evaluator, verdict, np.abs(verdict.point.x) + 1)
-        if verdict.status != Status.STATIONARY:
-            return verdict
-        if evaluator.best is best or evaluator.best is None:
-            return replace(verdict, optimality="global" if evaluator.task.is_convex else "clarke")
-        shared.monitor.record_jump(verdict.point, point := evaluator.best)  # the audit found a lower point
+        verdict, best = descend(run, source, point), run.evaluator.best
+        if run.horizon.is_passed(verdict.point):
+            return _plainly(run, verdict, endless(task))
+        if fault := audit(run.evaluator, merit, verdict.point, np.abs(verdict.point.x) + 1):
+            return _plainly(run, verdict, Evidence(Status.STALLED, fault))
+        if verdict.status != Status.STATIONARY or run.evaluator.best is best or run.evaluator.best is None:
+            return _plainly(run, verdict, Evidence(verdict.status, None, task.is_convex, task.is_convex))
+        run.monitor.record_jump(verdict.point, point := run.evaluator.best)  # the audit found a lower point

@@ -12,7 +12,7 @@ import lipopt as lo
 from lipopt.expr.compiler.program import Program
 from lipopt.expr.ops.smooth import RULES, Named
 from lipopt.interop.cvxpy._domains import _fenced, _floored
-from lipopt.local.convexity import is_convex
+from lipopt.local.convexity import is_convex, is_sum_of_misfits
 from lipopt.local.convexity.rules import PROFILES
 from lipopt.local.least import least_of
 from lipopt.problem.lowering import Lowered
@@ -160,6 +160,33 @@ def test_proves_nothing_else(name):
     bounds, formula = NOT_CONVEX[name]
     x = lo.Variable(3, bounds=bounds)
     assert not proved(formula(x), x)
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_sum"),
+    [
+        (
+            lambda x, p: (
+                lo.norm1(p * x - 1) + 2 * lo.sum(lo.huber(x / p)) + lo.norm(x) + lo.sum_squares(x) - 5
+            ),
+            True,
+        ),
+        (lambda x, p: lo.norm1(x) - abs(x[0] - 1), False),
+        (lambda x, p: p * lo.norm1(x), False),
+        (lambda x, p: lo.norm1(x) + x[0], False),
+        (lambda x, p: lo.norm1(x) + p, False),
+        (lambda x, p: lo.norm1(abs(x) - 1), False),
+        (lambda x, p: abs(x[0] * x[1]), False),
+        (lambda x, p: lo.sum(lo.maximum(x, 2 * x)), False),
+        (lambda x, p: lo.sum(x**3), False),
+    ],
+)
+def test_a_sum_of_misfits_is_known_by_its_pattern(formula, is_sum):
+    x, p = lo.Variable(3), lo.Parameter(value=-2.0)
+    task = Lowered(formula(x, p), 1.0, [], [x], [p]).task()
+    assert is_sum_of_misfits(task.program) == is_sum
+    assert task.is_convex == is_convex(task.program, task.program.lower, task.program.upper)
+    assert task.least.value == least_of(task.program).value
 
 
 def test_constraints_count():

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lipopt as lo
-from lipopt.solvers import auto
-from lipopt.solvers.evaluator import FREE_WORK, Evaluator
+from lipopt.solvers.attempts import driver, trials
+from lipopt.solvers.sampled import stages
 
 RANDOM = np.random.default_rng(0)
 
@@ -60,7 +60,7 @@ def test_running_out_of_memory_is_a_refusal(monkeypatch):
     def fails(*_):
         raise MemoryError
 
-    monkeypatch.setattr(auto, "minimise", fails)
+    monkeypatch.setattr(driver, "carry_out", fails)
     with pytest.raises(lo.ModelError, match="too large"):
         lo.Problem(lo.Minimize(abs(lo.Variable()))).solve()
 
@@ -111,23 +111,18 @@ def phase_retrieval():
 
 
 def test_a_search_for_a_better_point_takes_no_more_work_than_the_descent(monkeypatch):
-    marks, searching = [], Evaluator.searching
-
-    def recorded(evaluator):
-        marks.append((evaluator, evaluator.work))
-        return searching(evaluator)
-
-    monkeypatch.setattr(Evaluator, "searching", recorded)
-    monkeypatch.setattr(auto, "better_point", lambda *_: None)
-    monkeypatch.setattr(auto.stages, "OPENING", 5000)
-    assert phase_retrieval().solve().success
-    evaluator, descent = marks[0]
-    assert descent < evaluator.work < descent + 1.1 * max(descent, FREE_WORK)
+    """However long the second path could go on."""
+    monkeypatch.setattr(stages, "OPENING", 5000)
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "_most_work", lambda _: np.finfo(float).max)
+        unlimited = phase_retrieval().solve()
+    limited = phase_retrieval().solve()
+    assert limited.success and limited.nfev < 0.7 * unlimited.nfev
 
 
 def test_a_limit_that_cuts_the_search_keeps_the_success(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(auto, "_by_another_path", lambda *_: None)
+        patch.setattr(trials, "by_another_path", lambda _: None)
         first = phase_retrieval().solve()
     cut = phase_retrieval().solve(max_eval=first.nfev + 3)
     assert (cut.optimality, cut.fun, cut.nfev) == ("directional", first.fun, first.nfev + 3)

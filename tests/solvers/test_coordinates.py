@@ -98,6 +98,7 @@ def test_unbounded_needs_a_feasible_point():
     [
         (lambda x: (-lo.sum(x), [x >= 0, x[0] + 2 * x[1] <= 3e25]), -3e25),
         (lambda x: (lo.sum(1e-30 * x**2 - x), []), -5e29),
+        (lambda x: (x[1] ** 2 - lo.exp(x[0]), [x[0] <= 200]), -np.exp(200)),
         (lambda x: (-x[0], [1e-40 * lo.sum_squares(x) <= 1]), -1e20),
     ],
 )

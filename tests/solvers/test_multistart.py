@@ -124,3 +124,9 @@ def test_problems_and_results_survive_pickling():
         ends(pickle.loads(fresh).solve(starts=4)) == ends(result) == ends(pickle.loads(pickle.dumps(result)))
     )
     assert pickle.loads(pickle.dumps(problem)).variables()[0].value == result.x[0]
+
+
+def test_an_unbounded_run_is_not_hidden_by_a_local_minimum():
+    x = lo.Variable()
+    result = lo.Problem(lo.Minimize(x**3 - 3 * x)).solve(starts=[[0.5], [-1.5]])
+    assert [run.status for run in result.runs] == ["stationary", "unbounded"] and result.status == "unbounded"

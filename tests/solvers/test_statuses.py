@@ -254,3 +254,8 @@ def test_units_do_not_matter_to_a_plain_function_that_shows_one_slope_at_a_time(
     oracle = lo.compile(problem.objective.expr)
     result = lo.minimize(lambda z: (oracle(z / sizes)[0], oracle(z / sizes)[1] / sizes), problem.x0 * sizes)
     assert result.success and result.fun < 1e-6
+
+
+def test_a_bound_that_has_no_part_in_an_endless_fall_does_not_end_it():
+    x = lo.Variable(2, value=[1, 2], bounds=([-np.inf, -5], [np.inf, 5]))
+    assert lo.Problem(lo.Minimize(x[1] ** 2 - lo.exp(x[0]))).solve().status == "unbounded"

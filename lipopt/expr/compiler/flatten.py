@@ -10,7 +10,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from lipopt._matrices import Array, Matrix
+from lipopt._matrices import Array, compressed
 from lipopt.expr.compiler import schedule
 from lipopt.expr.compiler.items import Item, distinct_items, with_copies
 from lipopt.expr.compiler.schedule import Batch, Schedule
@@ -51,13 +51,6 @@ def _places(batches: Sequence[Batch], heights: Sequence[int], before: int, after
     return ranges([*starts, end], [*lengths, after])
 
 
-def _compressed(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Matrix:
-    """The CSR matrix of these entries, with repeats summed and no stored zero."""
-    matrix = sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
-    matrix.eliminate_zeros()
-    return matrix
-
-
 def _first_of_equals(keys: list[Array]) -> Array:
     """For each position, the first at which all the `keys` are the same."""
     order = np.lexsort(keys)
@@ -94,7 +87,7 @@ class Flattened:
         self.offset_sizes = constants.sizes  # of the constants as they were written, before any cancelled
         if max(results, default=1) > 1:
             columns = _places(self.batches, results, self._first_result, 0)[columns]
-        self.matrix = _compressed(rows, columns, values, (places.size, end))
+        self.matrix = compressed(rows, columns, values, (places.size, end))
         del rows, columns, values
         self._drop_repeats()
 

@@ -1,14 +1,16 @@
 """Applying a block of rows of the program's linear map, in whichever form is quickest."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import daxpy
 
-from lipopt._matrices import Array, Matrix
+from lipopt._matrices import Array, Matrix, anywhere, everywhere
 
 # One call on a whole run of entries takes as long as this many entries of a sparse product.
 RUN_COST = 400
@@ -78,31 +80,30 @@ class _Segments:
         return np.array([sum([data.dot(vector[stretch]) for stretch, data in self._parts])])
 
 
-class _Listed:
-    """A small matrix, as the list of its entries."""
-
-    def __init__(self, counts: Array, index: Array, data: Array) -> None:
-        self._height, self._index, self._data = counts.size, index, data
-        self._rows = np.arange(counts.size).repeat(counts)
-
-    def dot(self, vector: Array) -> Array:
-        return np.bincount(self._rows, self._data * vector[self._index], self._height)
+def _listed(counts: Array, index: Array, data: Array) -> Callable[[Array], Array]:
+    """The product with a small matrix, by the list of its entries."""
+    if everywhere(counts == 1):
+        return lambda vector: data * vector[index]
+    rows, height = np.arange(counts.size).repeat(counts), counts.size
+    return lambda vector: np.bincount(rows, data * vector[index], height)
 
 
 class Gather:
     """vector -> matrix[rows] @ vector + offset[rows]. The result may be a view of the vector.
 
-    Zeros of the matrix are skipped in every form, because 0 * inf is NaN. A CSC matrix acts as its transpose.
+    Zeros of the matrix are skipped in every form, because 0 * inf is NaN. `linear` leaves the offset out.
     """
 
     def __init__(self, matrix: Matrix, rows: slice, offset: Array | None = None) -> None:
         self._starts = matrix.indptr[rows.start : rows.stop + 1]
         own = slice(self._starts[0], self._starts[-1])
         self._data, self._index = matrix.data[own], matrix.indices[own]
-        low, high = (int(self._index.min()), int(self._index.max()) + 1) if self._index.size else (0, 0)
-        self.columns = slice(low, high)
-        self.offset = offset[rows] if offset is not None and np.count_nonzero(offset[rows]) else None
-        self._quick = self._quickest()
+        index, self.columns = self._index, slice(0, 0)
+        if index.size:
+            self.columns = slice(int(index[index.argmin()]), int(index[index.argmax()]) + 1)
+        self.offset = offset[rows] if offset is not None and anywhere(offset[rows] != 0) else None
+        self._bands: _Bands | None = None
+        self.linear = self._quickest()
 
     @cached_property
     def block(self) -> Matrix:
@@ -112,25 +113,24 @@ class Gather:
         shape = len(starts) - 1, self.columns.stop - self.columns.start
         return sparse.csr_array((self._data, index.astype(whole), starts.astype(whole)), shape)
 
-    def _quickest(self) -> Any:
-        """What has the `dot` of the block, or None for the identity."""
-        data, height, width = self._data, self._starts.size - 1, self.columns.stop - self.columns.start
+    def _quickest(self) -> Callable[[Array], Array]:
+        data, columns, counts = self._data, self.columns, self._starts[1:] - self._starts[:-1]
+        height, width, index = counts.size, columns.stop - columns.start, self._index - columns.start
+        if data.size == height == width and everywhere(
+            (index == np.arange(height)) & (counts == 1) & (data == 1)
+        ):
+            return itemgetter(columns)
         if data.size == height * width:
-            return data.reshape(height, width)
-        index, starts = self._index - self.columns.start, self._starts - self._starts[0]
-        if data.size == height == width:
-            each = np.arange(height)
-            if not np.count_nonzero((index != each) | (starts[:-1] != each) | (data != 1)):
-                return None
+            table = data.reshape(height, width)
+            return lambda vector: table @ vector[columns]
         if data.size < SHORT:
-            return _Listed(starts[1:] - starts[:-1], index, data)
+            return _listed(counts, self._index.astype(np.intp), data)
         if height == 1 and (cuts := np.flatnonzero(np.diff(index) != 1) + 1).size * RUN_COST < data.size:
-            return _Segments(index, data, cuts)
-        return _bands(starts, index, data) or self.block
-
-    def linear(self, vector: Array) -> Array:
-        part = vector[self.columns]
-        return part if self._quick is None else self._quick.dot(part)
+            block: Any = _Segments(index, data, cuts)
+        else:
+            self._bands = _bands(self._starts - self._starts[0], index, data)
+            block = self._bands or self.block
+        return lambda vector: block.dot(vector[columns])
 
     def table(self, vectors: Array) -> Array:
         """`linear`, of a vector or of each column of a table."""
@@ -139,6 +139,6 @@ class Gather:
     def __call__(self, vector: Array) -> Array:
         if self.offset is None:
             return self.linear(vector)
-        if type(self._quick) is _Bands:
-            return self._quick.dot(vector[self.columns], self.offset)
+        if self._bands is not None:
+            return self._bands.dot(vector[self.columns], self.offset)
         return self.linear(vector) + self.offset

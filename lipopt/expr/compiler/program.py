@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
-from functools import cached_property
+from functools import lru_cache, partial
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, finite, with_entries
+from lipopt._matrices import EPS, Array, finite, product, scaled, with_entries
 from lipopt.expr import graph
 from lipopt.expr.compiler.flatten import Flattened
 from lipopt.expr.compiler.recursion import Recursion
@@ -39,11 +39,15 @@ AROUND_USER_CODE: ContextVar[Callable[[], AbstractContextManager[None]]] = Conte
 )
 
 
-def _evaluated(op: Columnwise, z: Array, screen: float) -> tuple[Array, Array, bool]:
-    if not isinstance(op, UserFunction):
+def _by_the_user(op: Columnwise, z: Array, screen: float) -> tuple[Array, Array, bool]:
+    with AROUND_USER_CODE.get()() if isinstance(op, UserFunction) else nullcontext():
         return op.evaluate(z, screen)
-    with AROUND_USER_CODE.get()():
-        return op.evaluate(z, screen)
+
+
+@lru_cache(maxsize=8)
+def _generic_direction(n: int) -> Array:
+    """It is shared, so leave it unchanged."""
+    return np.random.default_rng(TANGENT_SEED).standard_normal(n)
 
 
 def _slopes_inside(op: Columnwise, z: Array, slopes: Array) -> Array:
@@ -142,19 +146,27 @@ class Program:
             program.steps[number] = step._replace(op=LeftProduct(matrix))
         return program
 
+    def with_rows_scaled(self, scales: Array) -> Program:
+        """A copy with each row of the wiring multiplied by its scale. None may be part of a recursion."""
+        program, wiring = copy.copy(self), self.wiring
+        matrix = scaled(wiring.matrix, scales)
+        matrix.eliminate_zeros()
+        program.steps = [
+            each._replace(screen=each.screen * scales[each.arguments].max()) for each in self.steps
+        ]
+        program.wiring = Wiring(matrix, product(scales, wiring.offset), program.steps, self.n)
+        program._cancelled, program.cache = scales * self._cancelled, {}
+        return program
+
     @property
     def magnitudes(self) -> Wiring:
         """The wiring with every coefficient made positive, for bounds on sizes and rounding."""
         return self.wiring.magnitudes
 
-    @cached_property
-    def _generic(self) -> Array:
-        return np.random.default_rng(TANGENT_SEED).standard_normal(self.n)
-
     def tangent(self, x: Array) -> Array:
         """The fixed, generic direction that settles ties. At a bound it points inward."""
-        inward = np.abs(self._generic)
-        return np.where(x <= self.lower, inward, np.where(x >= self.upper, -inward, self._generic))
+        inward = np.abs(generic := _generic_direction(self.n))
+        return np.where(x <= self.lower, inward, np.where(x >= self.upper, -inward, generic))
 
     def forward(self, x: Array, tangent: Array | None = None) -> Sweep:
         """Values and slopes at `x`. Ties are settled along `tangent`, or else the generic direction."""
@@ -164,12 +176,13 @@ class Program:
         if self.inputs.size:
             tape[self.n : self.n + self.inputs.size] = self.inputs
         arguments, slopes, tied = [], [], False
-        size = 1 + math.sqrt(tape[: self.n].dot(tape[: self.n]))
+        size = 1 + float(tape[: self.n] @ tape[: self.n]) ** 0.5
         for stage in self._stages:
             if isinstance(stage, int):
                 op, shape, _, results, screen = self.steps[stage]
                 z = wiring.reads[stage](tape).reshape(shape)
-                tape[results], slope, tie = _evaluated(op, z, screen * size)
+                evaluate = partial(_by_the_user, op) if op.sampled else op.evaluate
+                tape[results], slope, tie = evaluate(z, screen * size)
                 arguments.append(z)
                 slopes.append(slope)
                 tied = tied or tie
@@ -196,10 +209,12 @@ class Program:
         If both sides of the tangent leave the domain, each operation is moved into its own.
         """
         slopes = [
-            slope if isinstance(s.op, LeftProduct) else finite(slope)
+            slope if type(s.op) is LeftProduct else finite(slope)
             for s, slope in zip(self.steps, sweep.slopes)
         ]
         changed = [n for n, slope in enumerate(slopes) if slope is not sweep.slopes[n]]
+        if not changed:
+            return sweep
         if any(
             (~np.isfinite(sweep.slopes[n]) & np.isfinite(sweep.tape[self.steps[n].results])).any()
             for n in changed

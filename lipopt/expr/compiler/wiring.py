@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, Matrix, with_entries
+from lipopt._matrices import EPS, Array, Matrix, transposed, with_entries
 from lipopt.expr.compiler.gather import Gather
 from lipopt.expr.ops.base import Columnwise
 
@@ -56,7 +56,7 @@ class Wiring:
     def rounding(self) -> Array:
         """The relative error of each argument that takes arithmetic to form, and zero for a plain copy."""
         starts = self.matrix.indptr
-        scaled = np.append(0, np.cumsum(np.abs(self.matrix.data) != 1))[starts]
+        scaled = np.concatenate([[0], np.abs(self.matrix.data) != 1]).cumsum()[starts]
         return 2 * EPS * ((starts[1:] - starts[:-1] > 1) | (scaled[1:] > scaled[:-1]) | (self.offset != 0))
 
     @cached_property
@@ -69,7 +69,7 @@ class Wiring:
 
     @cached_property
     def _by_column(self) -> Matrix:
-        return self.matrix.tocsc()
+        return transposed(self.matrix)
 
     @cached_property
     def backs(self) -> list[Gather]:

@@ -76,7 +76,7 @@ class Columnwise(Op):
 
     def push(self, slopes: Array, tangent: Array) -> Array:
         """The results' change for a change of the arguments."""
-        return (slopes * tangent).sum(axis=0)
+        return np.add.reduce(slopes * tangent)
 
     def chain(self, slopes: Array, jacobian: Matrix) -> Matrix:
         """The results' Jacobian, from that of the flattened arguments."""

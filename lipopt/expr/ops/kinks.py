@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipopt._matrices import Array
+from lipopt._matrices import Array, anywhere, everywhere
 from lipopt.expr.ops.base import Columnwise
 
 # Branches that differ by this share of their size, beyond rounding, make a jump.
@@ -23,7 +23,7 @@ class Kink(Columnwise):
         return self
 
     def steepest(self, slopes: Array) -> Array:
-        return np.ones(slopes.shape)
+        return np.zeros(slopes.shape) + 1
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Hinge(Kink):
 
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         size = np.abs(z[0])
-        tied = not size.min() > screen
+        tied = not everywhere(size > screen)
         if self.left == -1 and self.right == 1:
             return size, np.sign(z), tied
         if self.left == 0 and self.right == 1:
@@ -70,13 +70,13 @@ class Ranked(Kink):
 
     def evaluate(self, z: Array, screen: float) -> tuple[Array, Array, bool]:
         if self.rank == 0:
-            u = np.maximum(z[0], z[1]) if len(z) == 2 else z.max(axis=0)
+            u = np.maximum(z[0], z[1]) if len(z) == 2 else np.maximum.reduce(z)
             near = z >= u - screen
         else:
             u = z[self._find(z), np.arange(z.shape[1])]
             u[np.isnan(z).any(axis=0)] = np.nan
             near = np.abs(z - u) <= screen
-        return u, near, np.count_nonzero(near) != u.size or bool(np.isnan(u.sum()))
+        return u, near, np.count_nonzero(near) != u.size or anywhere(u != u)
 
     def settle(self, z: Array, u: Array, slopes: Array, tangent: Array, error: Array) -> Array:
         chosen = self._find(_place(z, u, tangent, error, self._find(z)))

@@ -18,6 +18,7 @@ DEVIATIONS = 4  # and the multiple of the noise
 SHIFT = 30  # steps from a kink to the point at which one piece is differenced
 ATTEMPTS = 2
 ROUNDING = 1e-12  # relative noise up to this is that of double precision
+LEFT = 1e-9  # the share that a solve may leave of an entry that belongs at zero. It tells no units.
 FELT = 0.01  # the share of a value by which a variable changes it, if it is not small in its own units
 VISIBLE = 100  # times the error of the largest slope, which every other slope should be
 UNFIT = 30  # noise or steps that are off by this factor call for another solve
@@ -83,7 +84,7 @@ class Differences:
     def retuned(self, x: np.ndarray, here: np.ndarray, stalled: bool) -> "Differences | None":
         """Differences that are fitted to `x`, if the noise or the steps of these are far from theirs."""
         floor = self.noise.level / self.noise.relative**0.5
-        zero = ROUNDING * self._least  # what a solve leaves of an entry that belongs at zero tells no units
+        zero = LEFT * self._least
         other = Differences(self._values, self._region, x, here, self._step, self._relative_step, floor, zero)
         old, new = self.noise, other.noise
         is_noisier = (new.level > UNFIT * old.level).any() and new.relative > UNFIT * old.relative

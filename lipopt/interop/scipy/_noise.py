@@ -58,4 +58,6 @@ def estimate(values: Values, x: np.ndarray, here: np.ndarray, ways: np.ndarray, 
     if np.isfinite(around[0]).all():
         x, here = points[0], around[0]
     level = _level(values, x, here, ways[0], region, moves)
+    if (level > SPACINGS[0] * variation)[moves].any():  # a kink would show on one side alone
+        level = np.minimum(level, _level(values, x, here, -ways[0], region, moves))
     return Noise(level, min(float(np.max(level[moves] / variation[moves], initial=EPS)), FAR**2))

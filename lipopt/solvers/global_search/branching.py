@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lipopt.solvers.evaluator import Stop
 from lipopt.solvers.global_search import scip
 from lipopt.solvers.global_search.formulation import HUGE, Formulation
 from lipopt.solvers.global_search.gap import GAP, SCIP_TOLERANCE, Gap
 from lipopt.solvers.global_search.holding import sides_of
 from lipopt.solvers.global_search.translate import Translation
+from lipopt.solvers.limits import Stop
 from lipopt.solvers.options import Options
 from lipopt.solvers.result import Status
 

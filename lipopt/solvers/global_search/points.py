@@ -10,9 +10,9 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.expr.ops.kinks import Where
-from lipopt.solvers.evaluator import CANCEL, Stop
 from lipopt.solvers.global_search.holding import Side, held, is_across_by_tolerance, with_integers
 from lipopt.solvers.global_search.translate import Translation
+from lipopt.solvers.limits import CANCEL, Stop
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
 from lipopt.solvers.result import Status
@@ -116,7 +116,7 @@ class Points:
 
     def _rank(self, outcome: Outcome) -> tuple[float, float]:
         value = self._value(outcome)
-        bonus = SAME_VALUE * abs(value) if outcome.result.success else 0.0
+        bonus = SAME_VALUE * abs(value) if outcome.result.success and outcome.feasible else 0.0
         return value - bonus, -1.0 if outcome.result.success else outcome.result.violation
 
     def _whole(self, x: Array) -> Array:
@@ -176,7 +176,9 @@ class Points:
             if is_real:
                 own = judged.result
                 result = replace(found.result, x=own.x, fun=own.fun, violation=own.violation)
-                judged = judged._replace(result=result, multipliers=found.multipliers)
+                judged = judged._replace(
+                    result=result, evidence=found.evidence, multipliers=found.multipliers
+                )
             self._offer(judged)
             if is_real:
                 return True

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipopt._extras import require
-from lipopt._matrices import Array
-from lipopt.solvers.evaluator import Stop
+from lipopt._matrices import NONE, Array
 from lipopt.solvers.global_search.branching import Branching, End
 from lipopt.solvers.global_search.formulation import HUGE, Formulation
 from lipopt.solvers.global_search.gap import Gap
@@ -19,11 +18,13 @@ from lipopt.solvers.global_search.holding import with_whole_bounds
 from lipopt.solvers.global_search.overflow import least_at_overflow
 from lipopt.solvers.global_search.points import Points
 from lipopt.solvers.global_search.translate import Translation, Unwritable, rules_for, translate
+from lipopt.solvers.limits import Stop
 from lipopt.solvers.options import Options
 from lipopt.solvers.outcome import Outcome
-from lipopt.solvers.result import MESSAGES, Optimality, Status
+from lipopt.solvers.result import MESSAGES, Status
 from lipopt.solvers.run import NotFinite
 from lipopt.solvers.task import Task
+from lipopt.solvers.verdict.claim import Evidence
 
 # In the second search, a strict comparison must hold by this share of its size.
 MARGIN = 1e-6
@@ -59,7 +60,7 @@ class Unknowns(NamedTuple):
     names: Callable[[Array], str]  # words for some places in the flat vector
 
 
-class Ending(NamedTuple):
+class Conclusion(NamedTuple):
     status: Status
     message: str
 
@@ -78,13 +79,14 @@ def minimise_globally(
     points = Points(with_whole_bounds(task, unknowns.integer), unknowns.integer, options, started)
     gap, others = Gap(points, options, started), iter(starts)
     with np.errstate(all="ignore"):
-        points.consider(first := next(others))
+        first = next(others)
         try:
+            points.consider(first)
             ending = _search(gap, chain([first], others), options, started)
         except (Stop, KeyboardInterrupt) as stop:
             status = stop.status if isinstance(stop, Stop) else Status.INTERRUPTED
             is_proved = status not in (Status.UNBOUNDED, Status.INTERRUPTED) and gap.is_closed_by(gap.bound)
-            ending = _ending(End.PROVED) if is_proved else Ending(status, LIMITS[status])
+            ending = _ending(End.PROVED) if is_proved else Conclusion(status, LIMITS[status])
         except Exception as error:
             if keep is not None and points.best is not None and not isinstance(error, Unwritable):
                 keep(points.best.result.x)
@@ -116,7 +118,7 @@ def _reference(points: Points) -> Array:
     return np.where(np.abs(points.best.result.x) < HUGE, points.best.result.x, x)
 
 
-def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float) -> Ending:
+def _search(gap: Gap, starts: Iterator[Array], options: Options, started: float) -> Conclusion:
     points = gap.points
     if options.max_iter == 0:
         raise Stop(Status.ITERATION_LIMIT)
@@ -151,32 +153,23 @@ def _look_far_down(model: Translation, points: Points, options: Options, started
     Branching(model, Formulation(floored, MARGIN), unheard, options).run()
 
 
-def _ending(end: End, more: str = "") -> Ending:
-    return Ending(STATUSES.get(end, Status.STALLED), REASONS[end] + more)
+def _ending(end: End, more: str = "") -> Conclusion:
+    return Conclusion(STATUSES.get(end, Status.STALLED), REASONS[end] + more)
 
 
-def _outcome(best: Outcome, ending: Ending, gap: Gap, unknowns: Unknowns, started: float) -> Outcome:
+def _outcome(best: Outcome, ending: Conclusion, gap: Gap, unknowns: Unknowns, started: float) -> Outcome:
     (status, message), points = ending, gap.points
-    optimality: Optimality | None = "global" if status == Status.STATIONARY else None
     if status not in (Status.STATIONARY, Status.INFEASIBLE, Status.UNBOUNDED):
         message += " " + gap.in_words()
         if points.open_places.size:
             names = unknowns.names(points.open_places)
             message += f" A variable without bounds can keep the gap open: give bounds= to {names}."
+    evidence = Evidence(status, message, is_exhaustive=status in STATUSES.values(), proved=gap.bound)
     if status == Status.STALLED and best.result.success and not (points.has_jumps or points.integer.any()):
-        status, optimality = Status.STATIONARY, best.result.optimality
         message = f"Found a stationary point, but no proof that it is the best. {message}"
-    result = replace(
-        best.result,
-        status=status,
-        message=message,
-        optimality=optimality,
-        bound=points.task.sign * (-math.inf if status == Status.UNBOUNDED else gap.bound) + 0.0,
-        method="global",
-        nit=points.nit,
-        nfev=points.nfev,
-        qp_counts=dict(points.qp_counts),
-        time=time.perf_counter() - started,
+        evidence = best.evidence._replace(message=message, proved=gap.bound)
+    counts = {"nit": points.nit, "nfev": points.nfev, "qp_counts": dict(points.qp_counts)}
+    outcome = best.on_evidence(
+        evidence, points.task.sign, method="global", time=time.perf_counter() - started, **counts
     )
-    multipliers = best.multipliers if result.success else None
-    return best._replace(result=result, multipliers=multipliers, flat=np.zeros(0, dtype=int))
+    return outcome._replace(flat=NONE)

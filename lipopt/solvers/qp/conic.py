@@ -5,7 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import LONG_ROW, NONE, Array, Matrix, gram, nonzeros_by_row, scaled, sums, triplets
+from lipopt._matrices import (
+    LONG_ROW,
+    NONE,
+    Array,
+    Matrix,
+    gram,
+    is_dense,
+    nonzeros_by_row,
+    scaled,
+    sums,
+    triplets,
+)
 from lipopt.solvers.qp.form import QP, Hessian
 from lipopt.solvers.qp.layout import Index, Layout, pattern_of, prices_of
 from lipopt.solvers.qp.sets import Hubers
@@ -91,6 +102,8 @@ def _upper_triangle(qp: QP, links: _Links, longest: int) -> Entries:
         formed.append(gram(rows, weights))
     if not formed:
         return NONE, NONE, np.zeros(0)
+    if all(map(is_dense, formed)):
+        formed = [sum(formed[1:], formed[0])]
     i, j, values = _joined([triplets(matrix) for matrix in formed])
     upper = i <= j
     return i[upper], j[upper], qp.scale * values[upper]

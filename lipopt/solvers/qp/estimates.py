@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lipopt._matrices import LONG_ROW, Matrix, entries, is_dense, nonzeros_by_row
+from lipopt._matrices import LONG_ROW, Matrix, is_dense, nonzeros_by_row
 from lipopt.solvers.qp import newton
 from lipopt.solvers.qp.conic import has_conic_form, to_conic
 from lipopt.solvers.qp.form import QP
@@ -53,12 +53,14 @@ class Factors:
         degrees = np.bincount(np.concatenate([columns, i[i != j], j[i != j]]))
         # The libraries' ordering, AMD, leaves nodes of such a degree to the end, where they fill in.
         hubs = np.count_nonzero(np.concatenate([lengths, degrees]) > 10 * size**0.5)
-        work = lengths @ lengths + np.count_nonzero(degrees > 1) ** 3 / 3  # with the rows eliminated first
+        work = float(
+            lengths @ lengths + np.count_nonzero(degrees > 1) ** 3 / 3
+        )  # with the rows eliminated first
         if work > enough:
             if not self._found[0] / 2 <= rows.size + i.size <= 2 * self._found[0]:
                 self._found = rows.size + i.size, _kkt_work(layout, enough)
             work = self._found[1]
-        return max(float(work), hubs**3 / 3)
+        return max(work, hubs**3 / 3)
 
 
 class Estimates:
@@ -67,8 +69,8 @@ class Estimates:
     `library` and `newton` are those of a whole solve. Each is infinite if the QP cannot be taken.
     """
 
-    def __init__(self, qp: QP, factors: Factors) -> None:
-        self.nonzeros = nonzeros = qp.linear.size + sum(map(np.count_nonzero, map(entries, qp.matrices)))
+    def __init__(self, qp: QP, nonzeros: int, factors: Factors) -> None:
+        self.nonzeros = nonzeros
         if (product := qp.low_rank) is not None:
             nonzeros = max(nonzeros - product.rows.size * product.columns.size, 0)
             nonzeros += product.left.size + product.right.size

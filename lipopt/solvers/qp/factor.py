@@ -6,7 +6,7 @@ import numpy as np
 import qdldl
 from scipy.linalg import lapack
 
-from lipopt._matrices import Array, Matrix, is_dense, upper_triangle
+from lipopt._matrices import Array, Matrix, everywhere, is_dense, upper_triangle
 
 Solve = Callable[[Array], Array]
 
@@ -26,7 +26,7 @@ def cholesky(matrix: Matrix) -> Solve | None:
     """A function that solves with `matrix`, or None if it is not positive definite."""
     if is_dense(matrix):
         factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if failed or not np.isfinite(factor.diagonal()).all():
+        if failed or not everywhere(np.isfinite(factor.diagonal())):
             return None
         return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
     solver = ldl(upper_triangle(matrix, matrix.shape[0]))

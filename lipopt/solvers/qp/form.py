@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, Matrix, Operator, gram, largest, squared_columns, to_dense
+from lipopt._matrices import Array, Matrix, Operator, anywhere, gram, largest, squared_columns, to_dense
 from lipopt.solvers.qp.low_rank import Product, low_rank_block
 from lipopt.solvers.qp.sets import Box, Hubers, Measures, Set, Simplices
 
@@ -54,8 +54,8 @@ class Hessian:
     @cached_property
     def diagonal(self) -> Array:
         first = np.zeros(self.width) if self.matrix is None else self.matrix.diagonal()
-        first = sum((operator.diagonal for operator in self.operators), first)
-        return sum((squared_columns(*term) for term in self.terms), first)
+        own = [operator.diagonal for operator in self.operators]
+        return sum([squared_columns(*term) for term in self.terms] + own, first)
 
     @cached_property
     def dense(self) -> Array:
@@ -92,7 +92,7 @@ class Accuracy(NamedTuple):
         """Those of an answer for the stopping test, and as a rough step. Either is small enough at 1."""
         sizes = np.abs(residual)
         hidden = gap + np.maximum(sizes - self.dual_tolerance, 0.0) @ self.distances
-        exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short, initial=0.0))
+        exact = max(hidden / small if hidden else 0.0, np.fmax.reduce(sizes / self.short))
         if not (decrease > 0 and (length := w @ w)):
             return exact, np.inf
         share = (gap + ((residual @ residual) * length) ** 0.5) / decrease
@@ -146,7 +146,7 @@ class QP:
         for each in self.sets:
             self.runs += [(each, slice(end, end := end + each.size))]
         self.columns = self.rows.T
-        self.bounded = largest(self.lower) > -np.inf or largest(-self.upper) > -np.inf
+        self.bounded = anywhere(np.minimum(-self.lower, self.upper) < np.inf)
         self.is_polyhedral = POLYHEDRAL.issuperset(map(type, self.sets))
         formed = [] if self.hessian.matrix is None else [self.hessian.matrix]
         self.matrices = [self.rows, *formed, *[rows for rows, _ in self.hessian.terms]]
@@ -181,6 +181,8 @@ class QP:
         return max(TOLERANCE, 0.0 if self.tolerance.size else rough / 10), gap
 
     def measures(self, z: Array, y: Array) -> Measures:
+        if len(self.sets) == 1:
+            return self.sets[0].measure(z, y)
         value = gap = violation = 0.0
         for each, run in self.runs:
             own = each.measure(z[run], y[run])

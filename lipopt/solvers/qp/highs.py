@@ -17,7 +17,7 @@ from lipopt._matrices import Array, Matrix
 POLL = 0.05  # seconds between looks at the clock
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     """Minimise cost @ x, with rows @ x within its `limits` and x within its `bounds`."""
 
     cost: Array
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
     is_optimal: bool
 
 
-def linprog(program: Program, check_time: Callable[[], object], **options: Any) -> Solution:
+def linprog(program: LinearProgram, check_time: Callable[[], object], **options: Any) -> Solution:
     """It ends at Ctrl-C, or when `check_time` raises."""
     highs, rows = highspy.Highs(), program.rows
     for name, value in {"output_flag": False, "threads": 1, **options}.items():

@@ -141,7 +141,7 @@ def _balanced(term: Set) -> tuple[Set, Array]:
     """
 
     def root(caps: Array) -> Array:
-        return np.sqrt(np.clip(caps, 1e-4, 1.0))
+        return np.sqrt(np.minimum(np.maximum(caps, 1e-4), 1.0))
 
     factors = np.ones(term.size)
     match term:
@@ -171,9 +171,10 @@ def solve_by_newton(
     systems, best, stale = NewtonSystems(own, check_time), None, 0
     weight = stiffness = max(1.0, middle(qp.scale * qp.hessian.diagonal + qp.damping[: qp.hessian.width]))
     start = start._replace(y=start.y / factors)
+    each_step = step_work(qp)
     for _ in range(MAX_ROUNDS):
         trial, steps = _minimised(
-            _Round(own, weight, PROXIMAL / weight, step_work(qp)), start, systems, check_time, budget
+            _Round(own, weight, PROXIMAL / weight, each_step), start, systems, check_time, budget
         )
         answer = qp.judged(trial.w, trial.y * factors)
         start = start._replace(w=trial.w, y=trial.y, bounds=trial.bounds)

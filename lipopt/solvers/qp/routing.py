@@ -11,7 +11,7 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.solvers.qp.conic import Layouts
-from lipopt.solvers.qp.estimates import ENTRY, Estimates
+from lipopt.solvers.qp.estimates import ENTRY
 from lipopt.solvers.qp.form import QP, Answer
 from lipopt.solvers.qp.solvers import BY_NAME, CLARABEL, DIRECT, NEWTON, OSQP, PIQP, Job, Kept, Solver
 from lipopt.solvers.qp.work import CALL
@@ -39,7 +39,7 @@ class Router:
         start = qp.judged(np.zeros(qp.linear.size), qp.project(y))
         if start.is_accepted or start.error == np.inf or not qp.has_finite_curvature:
             return start
-        job = Job(qp, start, Estimates(qp, self._kept.factors), self._kept, self._seconds_left, longest)
+        job = Job(qp, start, self._kept.estimates(qp), self._kept, self._seconds_left, longest)
         winner = None
         for solver, budget in self._plan(job):
             if not solver.accepts(job):
@@ -62,6 +62,10 @@ class Router:
             self.counts[winner] += 1
         self.work += job.spent + ENTRY * job.work.nonzeros
         return job.best
+
+    def count(self, solver: str) -> None:
+        """Note a QP that was solved without the router, as a bundle's is."""
+        self.counts[solver] += 1
 
     def _plan(self, job: Job) -> Iterator[tuple[Solver, float]]:
         """Each solver in its turn, with its budget. After a library has converged, no other is tried."""

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lipopt._matrices import Array, maxima, sums
+from lipopt._matrices import Array, everywhere, largest, maxima, sums
 
 
 class Outer(NamedTuple):
@@ -60,7 +60,8 @@ class Box:
 
     def __post_init__(self) -> None:
         self.size = self.caps.size + self.inequalities + self.equalities
-        self._lower, self._upper = np.zeros(self.size), np.full(self.size, np.inf)
+        self._lower = np.zeros(self.size)
+        self._upper = self._lower + np.inf
         self._lower[self.size - self.equalities :], self._upper[: self.caps.size] = -np.inf, self.caps
 
     def project(self, v: Array, weight: float = 0.0) -> Projection:
@@ -69,9 +70,13 @@ class Box:
 
     def measure(self, z: Array, y: Array) -> Measures:
         soft, first = self.caps.size, self.size - self.equalities
-        values = self.caps * np.maximum(z[:soft], 0.0)
-        gap = (values - y[:soft] * z[:soft]).sum() + np.abs(y[soft:]) @ np.abs(z[soft:])
-        return Measures(values.sum(), gap, max(z[soft:].max(initial=0.0), -z[first:].min(initial=0.0)))
+        rises = np.maximum(z[:soft], 0.0)
+        value = float(self.caps @ rises)
+        gap = (self.caps - y[:soft]) @ rises + y[:soft] @ (rises - z[:soft])
+        if soft == self.size:
+            return Measures(value, gap, 0.0)
+        violation = largest(z[soft:], largest(-z[first:], 0.0))
+        return Measures(value, gap + np.abs(y[soft:]) @ np.abs(z[soft:]), violation)
 
 
 @dataclass
@@ -87,13 +92,13 @@ class Simplices:
 
     def project(self, v: Array, weight: float = 0.0) -> Projection:
         """Michelot's method: lower each group to its cap, drop what falls below zero, and repeat."""
-        rows, count = np.flatnonzero(v > 0), self.caps.size
+        rows, count = (v > 0).nonzero()[0], self.caps.size
         while True:
             group, values = self.group[rows], v[rows]
             sizes = np.bincount(group, minlength=count)
             level = np.maximum(sums(group, values, count) - self.caps, 0.0) / np.maximum(sizes, 1)
             stays = values >= level[group]
-            if stays.all():
+            if everywhere(stays):
                 break
             rows = rows[stays]
         y = np.zeros(v.size)

@@ -1,12 +1,13 @@
 """The solvers of a direction QP, each behind the same two questions: can it take this QP, and its answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lipopt._matrices import entries
 from lipopt.solvers.qp import libraries, newton
 from lipopt.solvers.qp.balls import Balls
 from lipopt.solvers.qp.conic import Conic, Layouts, to_conic
@@ -27,6 +28,16 @@ class Kept:
 
     def __init__(self, layouts: Layouts) -> None:
         self.layouts, self.factors = layouts, Factors()
+        self._estimates: dict[Hashable, Estimates] = {}
+
+    def estimates(self, qp: QP) -> Estimates:
+        """Those of an earlier QP of the run stand for one of its kind and of about its size."""
+        nonzeros = qp.linear.size + int(sum(map(np.count_nonzero, map(entries, qp.matrices))))
+        sizes = [(size * size).bit_length() for size in (qp.linear.size, qp.center.size, nonzeros)]
+        key = *sizes, *map(type, qp.sets), qp.accuracy.is_rough, qp.low_rank is None
+        if key not in self._estimates:
+            self._estimates[key] = Estimates(qp, nonzeros, self.factors)
+        return self._estimates[key]
 
     @cached_property
     def workspace(self) -> Workspace:

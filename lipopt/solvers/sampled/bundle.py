@@ -5,7 +5,7 @@ from scipy import sparse
 
 from lipopt._matrices import Array
 from lipopt.expr.subdifferential.hull import shortest_weights
-from lipopt.solvers.evaluator import Evaluator
+from lipopt.solvers.loop import Run
 from lipopt.solvers.metric import Metric
 from lipopt.solvers.qp.osqp_workspace import Workspace
 from lipopt.solvers.sampled.face import Face
@@ -54,10 +54,10 @@ class _SimplexQP:
 class Bundle:
     """`v` is the shortest vector, and `scaled` is H @ v. Both lie along `face`."""
 
-    def __init__(self, evaluator: Evaluator, metric: Metric, face: Face) -> None:
-        self._evaluator, self._metric, self._face = evaluator, metric, face
+    def __init__(self, run: Run, metric: Metric, face: Face) -> None:
+        self._run, self._metric, self._face = run, metric, face
         n = metric.start.size
-        self._capacity = int(np.clip(NUMBERS // (2 * n), LEAST_CAPACITY, CAPACITY))
+        self._capacity = min(max(NUMBERS // (2 * n), LEAST_CAPACITY), CAPACITY)
         self._members, self._images = np.empty((2, self._capacity, n))
         self._gram = np.empty((self._capacity, self._capacity))
         self._solvers: dict[int, _SimplexQP] = {}
@@ -102,7 +102,7 @@ class Bundle:
         self._use_osqp = self._use_osqp and bool(gram.diagonal().all()) and self._by_osqp(gram)
         if not self._use_osqp:
             self._by_least_squares(gram)
-        self._evaluator.router.counts["osqp" if self._use_osqp else "nnls"] += 1
+        self._run.router.count("osqp" if self._use_osqp else "nnls")
         return bool(self.v @ self.scaled < before)
 
     def _take(self, weights: Array) -> None:
@@ -115,7 +115,7 @@ class Bundle:
         if size not in self._solvers:
             self._solvers[size] = _SimplexQP(size)
         weights = self._solvers[size].solve(
-            gram, np.append(self.weights, 0.0), self._evaluator.seconds_left()
+            gram, np.append(self.weights, 0.0), self._run.evaluator.limits.seconds_left()
         )
         if weights is None:
             return False

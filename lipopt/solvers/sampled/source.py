@@ -5,8 +5,9 @@ from collections import deque
 
 from lipopt._matrices import EPS, Array
 from lipopt.solvers.evaluator import Point
-from lipopt.solvers.linesearch import Direction, Step
+from lipopt.solvers.linesearch import Direction, Step, wolfe_search
 from lipopt.solvers.loop import Run, Verdict
+from lipopt.solvers.merit import Merit
 from lipopt.solvers.metric import Metric
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.bundle import Bundle
@@ -28,27 +29,23 @@ class Sampled:
     """
 
     def __init__(
-        self,
-        run: Run,
-        metric: Metric,
-        units: Array,
-        epsilon: float,
-        delta: float,
-        growth: int | None = None,
-        keep: int = 0,
+        self, run: Run, merit: Merit, metric: Metric, units: Array, growth: int = 0, keep: int = 0
     ) -> None:
-        self._evaluator, self._c1 = run.evaluator, run.options.c1
+        self._run, self._evaluator, self.merit = run, run.evaluator, merit
         self._metric, self._units = metric, units
-        self.epsilon, self.delta = epsilon, delta
         self.seen: deque[Point] = deque(maxlen=keep)
-        self._face = Face(run.evaluator.task.polyhedron, units)
-        self._bundle = Bundle(run.evaluator, metric, self._face)
+        self._face = Face(run.task.polyhedron, units)
+        self._bundle = Bundle(run, metric, self._face)
         self._growth = growth or min(GROWTH + GROWTH_PER_VARIABLE * units.size, MOST_GROWTH)
         self._widest = float(units.max())
 
+    def aim(self, epsilon: float, delta: float) -> None:
+        """Set the sampling radius, and the length at which a vector is short. The metric is kept."""
+        self.epsilon, self.delta = epsilon, delta
+
     def direction(self, point: Point) -> Direction | Verdict:
         while True:
-            found = self._search(point)
+            found = self._from_the_bundle(point)
             if found is not None:
                 return found
             if self._metric.fresh:
@@ -58,10 +55,10 @@ class Sampled:
     def _verdict(self, status: Status, point: Point) -> Verdict:
         return Verdict(status, point, _length(self._bundle.v), self.epsilon * self._widest)
 
-    def _search(self, point: Point) -> Direction | Verdict | None:
+    def _from_the_bundle(self, point: Point) -> Direction | Verdict | None:
         """Grow the bundle until a step of epsilon decreases f enough, or v is short. None if neither."""
-        bundle = self._bundle
-        bundle.restart(point.gradient)
+        bundle, merit, c1 = self._bundle, self.merit, self._run.options.c1
+        bundle.restart(point.gradient(merit.seed))
         self.seen.clear()
         self.seen.append(point)
         for _ in range(self._growth):
@@ -74,18 +71,15 @@ class Sampled:
                 return None
             room = self._face.room(point.x, d, self.epsilon)
             if room is None:
-                bundle.restart(point.gradient)
+                bundle.restart(point.gradient(merit.seed))
                 continue
             near = self._finite_step(point, d, self.epsilon)
-            if (
-                near.point.merit - point.merit <= self._c1 * near.length * slope
-                and near.point.merit < point.merit
-            ):
+            change = merit(near.point) - merit(point)
+            if change <= c1 * near.length * slope and change < 0:
                 measures = _length(bundle.v), self.epsilon * self._widest, len(bundle)
-                first = min(max(length, near.length), room)
-                return Direction(point, d, slope, first, near.length, *measures, longest=room, known=near)
-            rising = self._increasing_point(point, d, self._c1 * slope, near)
-            if rising is None or not bundle.add(rising.gradient):
+                return Direction(point, d, slope, *measures, near, min(max(length, near.length), room), room)
+            rising = self._increasing_point(point, d, c1 * slope, near)
+            if rising is None or not bundle.add(rising.gradient(merit.seed)):
                 return None
             self.seen.append(rising)
         return None
@@ -93,7 +87,7 @@ class Sampled:
     def _finite_step(self, point: Point, d: Array, length: float, beyond: float = 0.0) -> Step:
         for _ in range(RETREATS):
             trial = self._evaluator.peek(point.x + length * d)
-            if trial.merit < math.inf:
+            if trial.fun < math.inf:
                 break
             length = beyond + RETREAT * (length - beyond)
         return Step(length, trial)
@@ -103,25 +97,28 @@ class Sampled:
 
         h(t) = f(x + t d) - rate t is higher at the end than at 0, so bisect, keeping a half where it rises.
         """
-        low, trial = 0.0, end
+        low, trial, merit = 0.0, end, self.merit
         for _ in range(BLURRED_BISECTIONS if self._evaluator.task.noise else BISECTIONS):
-            if trial.point.merit == math.inf:
+            if trial.point.fun == math.inf:
                 return None
-            if (rising := self._evaluator.with_slopes(trial.point)).gradient @ d >= rate:
+            if (rising := self._evaluator.completed(trial.point)).gradient(merit.seed) @ d >= rate:
                 return rising
             if trial is not end:
-                if trial.point.merit - rate * trial.length < end.point.merit - rate * end.length:
+                if merit(trial.point) - rate * trial.length < merit(end.point) - rate * end.length:
                     low = trial.length
                 else:
                     end = trial
-            if (end.length - low) * -rate <= EPS**2 * abs(point.merit):
+            if (end.length - low) * -rate <= EPS**2 * abs(merit(point)):
                 return None
             trial = self._finite_step(point, d, (low + end.length) / 2, low)
         return None
 
+    def search(self, direction: Direction) -> Step:
+        return wolfe_search(self._evaluator, self.merit, direction, self._run.options, self._run.horizon)
+
     def update(self, direction: Direction, step: Step) -> None:
         s = step.point.x - direction.origin.x
-        y = self._face.slope(step.point.gradient) - self._bundle.v
+        y = self._face.slope(step.point.gradient(self.merit.seed)) - self._bundle.v
         if s @ y > EPS * _length(s / self._units) * _length(y * self._units):
             self._metric.update(s, y)
 

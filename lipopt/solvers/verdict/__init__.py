@@ -1,4 +1,4 @@
-"""Whether to believe a stop.
+"""Whether to believe a source's verdict, and what may then be claimed. It may evaluate, and never descends.
 
-It imports `lipopt.local` and the loop's parts, and neither source of directions. Begin with `descent.py`.
+Begin with `checks.py`, which gathers the evidence, and `claim.py`, which turns that into a claim.
 """

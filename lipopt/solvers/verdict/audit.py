@@ -6,8 +6,7 @@ from lipopt._matrices import EPS, Array
 from lipopt.expr.ops.kinks import Where
 from lipopt.expr.ops.round import UserFunction
 from lipopt.solvers.evaluator import Evaluator, Point
-from lipopt.solvers.loop import Verdict
-from lipopt.solvers.result import Status
+from lipopt.solvers.merit import Merit
 
 # A `where` is compared with a point this share of a natural step away.
 AWAY = 1e-2
@@ -30,14 +29,12 @@ WRONG_SUBGRADIENT = (
 )
 
 
-def audited(evaluator: Evaluator, verdict: Verdict, distances: Array) -> Verdict:
-    """`verdict`, or a stall that names the fault."""
-    point = verdict.point
-    message = _jump(evaluator, point, distances) or _wrong_subgradient(evaluator, point, distances)
-    return verdict if message is None else Verdict(Status.STALLED, point, message=message)
+def audit(evaluator: Evaluator, merit: Merit, point: Point, distances: Array) -> str | None:
+    """The fault at `point`, in words, if there is one."""
+    return _jump(evaluator, merit, point, distances) or _wrong_subgradient(evaluator, merit, point, distances)
 
 
-def _jump(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
+def _jump(evaluator: Evaluator, merit: Merit, point: Point, distances: Array) -> str | None:
     program, sweep = evaluator.program, point.sweep
     used = {number: np.zeros(0) for number, step in enumerate(program.steps) if isinstance(step.op, Where)}
     if not used:
@@ -47,7 +44,7 @@ def _jump(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
         if number in used:
             used[number] = weight != 0
 
-    program.wiring.backward(program.steps, program.regular(sweep).slopes, evaluator.seed, note)
+    program.wiring.backward(program.steps, program.regular(sweep).slopes, merit.seed, note)
     away = evaluator.sweep(point.x + AWAY * distances * program.tangent(point.x))
     for number, matters in used.items():
         c, a, b = sweep.arguments[number]
@@ -62,7 +59,7 @@ def _jump(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
     return None
 
 
-def _wrong_subgradient(evaluator: Evaluator, point: Point, distances: Array) -> str | None:
+def _wrong_subgradient(evaluator: Evaluator, merit: Merit, point: Point, distances: Array) -> str | None:
     if not any(isinstance(step.op, UserFunction) for step in evaluator.program.steps):
         return None
     polyhedron, random = evaluator.task.polyhedron, np.random.default_rng(SEED)
@@ -72,10 +69,10 @@ def _wrong_subgradient(evaluator: Evaluator, point: Point, distances: Array) -> 
         )
         shift = np.where(polyhedron.clip(point.x + 2 * shift) == point.x + 2 * shift, shift, -shift)
         near, far = (evaluator.evaluate(point.x + times * shift) for times in (1, 2))
-        if max(near.merit, far.merit) == np.inf:
+        if max(near.fun, far.fun) == np.inf:
             return None
-        terms = np.array([near.gradient, far.gradient]) * (far.x - near.x)
-        room = MISMATCH * np.linalg.norm(terms, axis=1).max() + ROUNDINGS * EPS * abs(near.merit)
-        if terms.sum(axis=1).min() - room <= far.merit - near.merit <= terms.sum(axis=1).max() + room:
+        terms = np.array([near.gradient(merit.seed), far.gradient(merit.seed)]) * (far.x - near.x)
+        room = MISMATCH * np.linalg.norm(terms, axis=1).max() + ROUNDINGS * EPS * abs(merit(near))
+        if terms.sum(axis=1).min() - room <= merit(far) - merit(near) <= terms.sum(axis=1).max() + room:
             return None
     return WRONG_SUBGRADIENT

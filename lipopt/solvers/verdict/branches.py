@@ -28,7 +28,7 @@ from lipopt._matrices import (
 )
 from lipopt.local.majorant import reached
 from lipopt.local.model import LocalModel
-from lipopt.solvers.polyhedron import StepLimits
+from lipopt.solvers.coordinates import StepLimits
 from lipopt.solvers.qp import highs
 from lipopt.solvers.verdict.ties import LEVEL, Ties
 
@@ -87,7 +87,7 @@ def branches_of(
     tied = np.flatnonzero(ties.pieces)
     count = model.count
     gradient, cost = model.first_order(np.eye(1, seed.size)[0] if feasible else seed)
-    penalties = model.penalty_kinks() if feasible else NONE
+    penalties = model.penalty_kinks if feasible else NONE
     owner = np.append(np.arange(count), found.owner[tied])
     row, kink, weight = _uses(model, tied)
     moves, wanted, falls = np.zeros((3, count), dtype=bool)
@@ -183,7 +183,7 @@ def _search(
     bounds = np.hstack([branches.box, np.tile([[0.0], [1.0]], count)])
     cost = np.append(scale * branches.objective, np.zeros(count))
     level, nodes = min(scale * level, -LEVEL), int(min(MAX_NODES, 1 + MAX_READS / (1 + rows.nnz)))
-    program = highs.Program(cost, rows, (low, high), bounds, count)
+    program = highs.LinearProgram(cost, rows, (low, high), bounds, count)
     x, is_optimal = highs.linprog(program, check_time, mip_max_nodes=nodes, mip_abs_gap=-level / 2, **OPTIONS)
     if x is not None and cost @ x < level:
         return Decision(False, x[: branches.model.program.n])

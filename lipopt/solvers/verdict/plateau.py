@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from lipopt._matrices import Array
+from lipopt._matrices import Array, anywhere
 from lipopt.expr.ops.kinks import Where
 from lipopt.local.sizes import term_sizes
 from lipopt.solvers.evaluator import Evaluator, Point
-from lipopt.solvers.verdict.escape import SEED, shifted
+from lipopt.solvers.loop import Run
+from lipopt.solvers.merit import Merit
+from lipopt.solvers.verdict.escape import SEED
 
 # A variable is flat if moving it by this share of a natural step, either way, changes nothing.
 NEARBY = 1e-2
@@ -23,55 +25,52 @@ STEP_FUNCTION = (
 )
 
 
-def without_slope(evaluator: Evaluator, point: Point, distances: Array, margin: float) -> Array:
+def without_slope(point: Point, distances: Array, margin: float) -> Array:
     """Which variables cannot change the objective by `margin` on the active pieces, to first order."""
-    program = evaluator.program
+    program = point.program
     return term_sizes(program, program.regular(point.sweep))[0] * distances <= margin
 
 
 def flat_variables(
-    evaluator: Evaluator, point: Point, candidates: Array, distances: Array, margin: float
+    evaluator: Evaluator, merit: Merit, point: Point, candidates: Array, distances: Array, margin: float
 ) -> Array:
     """The `candidates` that have no effect nearby, and that no linear constraint ties to others."""
-    draw = np.random.default_rng(SEED).uniform(0.5, 1.0, point.x.size) * np.sign(
-        evaluator.program.tangent(point.x)
-    )
-
-    # Differences have a wider margin, which a smooth minimum does not rise by so near.
-    nearby = RADII[1] if evaluator.task.noise else NEARBY
-
-    def is_flat(chosen: Array) -> bool:
-        shift = np.zeros(point.x.size)
-        shift[chosen] = (nearby * distances * draw)[chosen]
-        sides = (evaluator.values(point.x + sign * shift).outputs for sign in (1, -1))
-        return all(abs(evaluator.seed @ outputs - point.merit) <= margin for outputs in sides)
-
     polyhedron = evaluator.task.polyhedron
-    chosen = np.flatnonzero(candidates & ~polyhedron.coupled & (polyhedron.lower < polyhedron.upper))
-    if not chosen.size or is_flat(chosen):
+    chosen = (candidates & ~polyhedron.coupled & (polyhedron.lower < polyhedron.upper)).nonzero()[0]
+    if not chosen.size:
+        return chosen
+    draw = np.random.default_rng(SEED).uniform(0.5, 1.0, point.x.size) * np.sign(
+        point.program.tangent(point.x)
+    )
+    # Differences have a wider margin, which a smooth minimum does not rise by so near.
+    shifts = (RADII[1] if evaluator.task.noise else NEARBY) * distances * draw
+
+    def is_flat(own: Array) -> bool:
+        shift = np.zeros(point.x.size)
+        shift[own] = shifts[own]
+        return all(
+            abs(merit(evaluator.peek(point.x + sign * shift)) - merit(point)) <= margin for sign in (1, -1)
+        )
+
+    if is_flat(chosen):
         return chosen
     return chosen[[1 < chosen.size <= ONE_BY_ONE and is_flat(np.array([each])) for each in chosen]]
 
 
-def is_step_function(
-    evaluator: Evaluator, point: Point, candidates: Array, distances: Array, margin: float
-) -> bool:
+def is_step_function(run: Run, point: Point, candidates: Array, distances: Array, margin: float) -> bool:
     """Whether the objective changes along the `candidates`, though it has no slope along them on the way."""
-    if not candidates.any() or not any(
-        s.op.sampled or isinstance(s.op, Where) for s in evaluator.program.steps
+    evaluator, task = run.evaluator, run.task
+    if not anywhere(candidates) or not (
+        task.is_opaque or any(isinstance(s.op, Where) for s in task.program.steps)
     ):
         return False
 
-    def is_level(trial: Point | None) -> bool:
-        return (
-            trial is not None
-            and trial.merit < np.inf
-            and bool(without_slope(evaluator, trial, distances, margin)[candidates].all())
-        )
+    def is_level(trial: Point) -> bool:
+        return trial.fun < np.inf and bool(without_slope(trial, distances, margin)[candidates].all())
 
     draws = np.random.default_rng(SEED).standard_normal((len(RADII), point.x.size)) * distances * candidates
     for shift in (sign * radius * draw for radius, draw in zip(RADII, draws) for sign in (1, -1)):
-        near, far = point, shifted(evaluator, point, shift)
+        near, far = point, run.nearest(point.x + shift)
         for _ in range(BLURRED_BISECTIONS if evaluator.task.noise else BISECTIONS):
             if far is None or abs(far.fun - near.fun) <= margin:
                 break

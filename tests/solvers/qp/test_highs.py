@@ -13,7 +13,7 @@ from lipopt.solvers.qp import highs
 def program(rows, columns):
     random = np.random.default_rng(0)
     matrix, ones = sparse.csr_array(random.standard_normal((rows, columns))), np.ones(columns)
-    return highs.Program(
+    return highs.LinearProgram(
         random.standard_normal(columns), matrix, (-np.ones(rows), np.ones(rows)), (-ones, ones)
     )
 

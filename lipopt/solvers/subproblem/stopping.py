@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import EPS, Array, middle
+from lipopt._matrices import EPS, Array, everywhere, largest, maxima, middle, triplets
 from lipopt.expr.compiler.program import Sweep
-from lipopt.local.basis import Basis
-from lipopt.local.sizes import multiplier_sizes, sensitivity, term_sizes
+from lipopt.local.sizes import multiplier_sizes, objective_seed, sensitivity, term_sizes
+from lipopt.solvers.coordinates import Coordinates
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.qp.form import Accuracy, Hessian
-from lipopt.solvers.scales import NEARBY, Scales
-from lipopt.solvers.structured.scaled import Duals, Solution, Subproblem
+from lipopt.solvers.scaling import NEARBY
+from lipopt.solvers.subproblem.scaled import Duals, Solution, Subproblem
 from lipopt.solvers.task import Task
 
 # The gain that still counts as nothing, as a share of tol * |f|. It leaves room for slow final convergence.
@@ -48,6 +48,7 @@ class Tolerances(NamedTuple):
     # At a smooth minimum the terms vanish with v, so they may count as what they are a little way off. This
     # is the Hessian's prediction of that.
     predicted: Array
+    measured: Array | float  # and this is what has been seen of it
     slope_error: float  # the relative error of slopes that are differences
 
     def gain(self, value: float) -> float:
@@ -58,10 +59,8 @@ class Tolerances(NamedTuple):
         return float(np.maximum(np.abs(residual) - self.dual_tolerance, 0.0) @ self.distances)
 
     def short(self, nearby: Array | float = np.inf) -> Array:
-        reference = np.maximum(self.reference, np.minimum(self.predicted, nearby))
-        return max(SHORT * np.sqrt(self.tol), self.slope_error) * np.maximum(
-            reference, middle(self.reference)
-        )
+        reference = np.maximum(self.reference, np.minimum(self.predicted, nearby + self.measured))
+        return max(SHORT * self.tol**0.5, self.slope_error) * np.maximum(reference, middle(self.reference))
 
     def accuracy(self, merit: float, forcing: float) -> Accuracy:
         """What to ask of the QP: half of the test's allowance. The other half is left to the point."""
@@ -78,14 +77,13 @@ class Tolerances(NamedTuple):
         )
 
 
-def for_violation(wanted: Accuracy, point: Point, basis: Basis, seed: Array) -> Accuracy:
+def for_restoration(wanted: Accuracy, penalty: float, slopes: Array) -> Accuracy:
     """What to ask of the QP at an infeasible point, where the penalty sets the scale, however small it is."""
-    penalty = float(seed[1:] @ point.violations)
-    slope = float(np.abs(basis.slopes(point.gradient)).max())
-    dual_tolerance = wanted.dual_tolerance + wanted.relative * slope
-    short = np.full(point.x.size, np.inf)
-    noise = min(wanted.noise + wanted.relative * abs(point.merit), SHORT * penalty)
-    return wanted._replace(relative=0.0, noise=noise, zero=0.0, dual_tolerance=dual_tolerance, short=short)
+    dual_tolerance = wanted.dual_tolerance + wanted.relative * largest(np.abs(slopes))
+    noise = min(wanted.noise + wanted.relative * abs(wanted.merit), SHORT * penalty)
+    return wanted._replace(
+        relative=0.0, noise=noise, zero=0.0, dual_tolerance=dual_tolerance, short=wanted.short + np.inf
+    )
 
 
 def negligible(tol: float, value: float, noise: float) -> float:
@@ -94,15 +92,17 @@ def negligible(tol: float, value: float, noise: float) -> float:
 
 
 def tolerances(
+    task: Task,
     problem: Subproblem,
     hessian: Hessian,
     sweep: Sweep,
     last: Duals | None,
-    scales: Scales,
     tol: float,
-    task: Task,
+    measured: Array | None = None,
 ) -> Tolerances:
-    model, limits, units, x = problem.model, problem.limits, scales.units, sweep.tape[: scales.units.size]
+    """`measured` slopes nearby stand in where the `hessian` is not the model's own, and predicts nothing."""
+    model, limits, coordinates = problem.model, problem.limits, task.coordinates
+    units, x = coordinates.units, sweep.tape[: task.program.n]
     sizes, noise = term_sizes(model.program, sweep, None if last is None else last.kinks.arguments)
     held, normals = sizes, np.zeros(x.size)
     if last is not None and model.count:
@@ -110,58 +110,50 @@ def tolerances(
     if last is not None and not limits.free:
         normals = np.abs(last.rows[: limits.slack.size]) @ limits.magnitudes
     if model.basis.matrix is not None:
-        columns = np.abs(model.basis.matrix)
-        reach = 1 / (columns / scales.distances(x)[:, None]).max(axis=0)
-        return _in_the_datas_metric(
-            model.basis.size, sizes @ columns, held @ columns + normals, reach, noise, tol
-        )
-    sizes, held, distances = sizes * units + normals, held * units + normals, scales.distances(x) / units
-    terms, is_smooth = sizes, limits.free and not (model.count or model.structure.sampled or task.is_convex)
+        columns = abs(model.basis.matrix)
+        return _preconditioned(coordinates, x, sizes @ columns, held @ columns + normals, noise, tol)
+    sizes, held, distances = sizes * units + normals, held * units + normals, coordinates.distances(x) / units
+    terms, is_smooth = sizes, limits.free and not (model.count or task.is_convex)
     if model.count or not limits.free:
-        steepest = sensitivity(model.program, sweep, np.eye(1, problem.seed.size)[0]) * units
+        steepest = sensitivity(model.program, sweep, objective_seed(sweep)) * units
         # Degenerate multipliers can be of any size and cancel, and then they must excuse nothing.
-        most = LARGEST_MULTIPLIER * max(steepest.max(), scales.slope)
-        sizes, noise = np.minimum(sizes, most), noise * most / max(most, sizes.max())
+        most = LARGEST_MULTIPLIER * largest(steepest, coordinates.slope)
+        sizes, noise = np.minimum(sizes, most), noise * most / largest(sizes, most)
         terms = np.maximum(sizes, NEARBY**2 * steepest)  # on a flat piece, the other pieces give the scale
     # The slope of a root near zero is no measure of the model, so it may not set the scale for the others.
-    usual = np.minimum(terms, np.maximum(scales.slopes * units, scales.slope) / NEARBY)
+    usual = np.minimum(terms, np.maximum(coordinates.slopes * units, coordinates.slope) / NEARBY)
     variation = float(usual @ distances)
-    predicted = (
-        scales.slopes * units
-        if model.structure.sampled
-        else NEARBY * np.abs(hessian.diagonal[: x.size]) * distances
-    )
-    reference = np.maximum(terms, NEARBY**2 * usual.max())
-    zero = tol * min(1 / 3, ZERO * variation)
+    excused = np.minimum(np.maximum(held, NEARBY * largest(held)), largest(sizes))
     return Tolerances(
         tol,
         noise + max(EPS, task.noise) * variation,
-        zero,
+        tol * min(1 / 3, ZERO * variation),
         sizes,
-        CANCELLED * sizes
-        + (0.0 if is_smooth else SAFETY * tol)
-        * np.minimum(np.maximum(held, NEARBY * held.max()), sizes.max()),
+        CANCELLED * sizes + (0.0 if is_smooth else SAFETY * tol) * excused,
         distances,
-        reference,
-        predicted,
+        np.maximum(terms, NEARBY**2 * largest(usual)),
+        NEARBY * np.abs(hessian.diagonal[: x.size]) * distances if measured is None else measured * units,
+        0.0 if measured is None else measured * units,
         task.slope_error,
     )
 
 
-def _in_the_datas_metric(
-    size: float, sizes: Array, held: Array, reach: Array, noise: float, tol: float
+def _preconditioned(
+    coordinates: Coordinates, x: Array, sizes: Array, held: Array, noise: float, tol: float
 ) -> Tolerances:
-    """There every coordinate has one `size`, and the terms that cancel in it excuse only their rounding.
+    """There every coordinate has one slope, and the terms that cancel in it excuse only their rounding.
 
     A kink that is steep on one side makes a coordinate short, though the other side may be flat. So each
-    keeps the `reach` of a natural step, and a dual tolerance no wider than its multipliers give.
+    keeps the reach of a natural step, and a dual tolerance no wider than its multipliers give.
     """
-    terms, rounding = np.full(sizes.size, size), ROUNDINGS * EPS * sizes
+    variable, column, moves = triplets(coordinates.basis.matrix)
+    reach = 1 / maxima(column, np.abs(moves) / coordinates.distances(x)[variable], x.size)
+    terms, rounding = np.full(x.size, coordinates.slope), ROUNDINGS * EPS * sizes
     dual_tolerance = SAFETY * tol * np.minimum(held, terms) + rounding
     reference = terms + rounding / (SHORT * np.sqrt(tol))
     zero = tol * min(1 / 3, ZERO * noise / EPS)
     return Tolerances(
-        tol, noise, zero, terms, dual_tolerance, np.maximum(reach, 1.0), reference, 0 * terms, 0.0
+        tol, noise, zero, terms, dual_tolerance, np.maximum(reach, 1.0), reference, 0 * terms, 0.0, 0.0
     )
 
 
@@ -202,12 +194,10 @@ def is_short(evaluator: Evaluator, problem: Subproblem, x: Array, duals: Duals, 
     v = lagrangian_gradient(problem, duals)
     program = evaluator.program
     units = problem.model.basis.units
-    if (np.abs(v) <= wanted.short(0.0)).all():
+    if everywhere(np.abs(v) <= wanted.short(0.0)):
         return True
-    if not (np.abs(v) <= wanted.short()).all():
+    if not everywhere(np.abs(v) <= wanted.short()):
         return False
-    if problem.model.structure.sampled:  # its prediction was measured
-        return True
     shift = (
         NEARBY * wanted.distances * units * np.abs(program.tangent(x)).clip(0.5, 1.0) * np.where(v > 0, -1, 1)
     )

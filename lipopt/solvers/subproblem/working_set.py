@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, maxima, reciprocal, sums
+from lipopt._matrices import Array, anywhere, everywhere, maxima, reciprocal, sums
 from lipopt.local.majorant import SHALLOW, Majorant, Rows, Uses, reached, restricted, round_edges
 from lipopt.local.model import LocalModel
 
@@ -34,7 +34,7 @@ class WorkingSet(NamedTuple):
 
 def speeds_of(model: LocalModel, upper: Majorant) -> Speeds:
     rows, uses, inside, count = upper.rows, upper.nested, upper.inside, upper.cost.size
-    direct = np.einsum("ij,ij->i", np.abs(rows.slope), model.speeds[rows.switch])
+    direct = np.vecdot(np.abs(rows.slope), model.speeds[rows.switch])
     kinks, indirect = maxima(rows.owner, direct, count), np.zeros(direct.size)
     for _ in range(SHALLOW if uses.row.size or inside.row.size else bool(model.rounds)):
         before, indirect = kinks, sums(uses.row, uses.weight * kinks[uses.kink], direct.size)
@@ -42,7 +42,7 @@ def speeds_of(model: LocalModel, upper: Majorant) -> Speeds:
         for found in model.rounds:
             moves = model.speeds + sums(inside.row, inside.weight * before[inside.kink], model.speeds.size)
             kinks[found.kinks] = moves[found.switch].max(axis=1)[:, None]
-        if (before == kinks).all():
+        if everywhere(before == kinks):
             break
     return Speeds(direct, indirect, 1 / reciprocal(kinks))
 
@@ -58,17 +58,19 @@ def working_set(model: LocalModel, upper: Majorant, near: Array, moving: Array, 
         rises = reached(rises, uses.kink, rows.owner[uses.row])
         uses, inside = uses.where(rises[uses.kink]), inside.where(rises[inside.kink])
         owners, used = round_edges(model, inside)
-        live = reached(cost > 0, np.append(rows.owner[uses.row], owners), np.append(uses.kink, used))
+        live = reached(
+            cost > 0, np.concatenate([rows.owner[uses.row], owners]), np.concatenate([uses.kink, used])
+        )
         uses = uses.where(live[rows.owner[uses.row]])
         inside = inside.where(live[inside.kink])
         kept[uses.row] = inner[uses.kink] = inner[inside.kink] = True
         kept &= live[rows.owner]
-    if not kept.all():
+    if not everywhere(kept):
         rows, uses = restricted(rows, uses, kept)
     kind = np.where(inner | hard, 1, 2 * (np.bincount(rows.owner, minlength=cost.size) > 1))[rows.owner]
-    counts = np.bincount(kind, minlength=3)
-    if counts.max() < kind.size:
-        order = np.argsort(kind, kind="stable")
-        rows = Rows(*(part[order] for part in rows))
-        uses = uses._replace(row=np.argsort(order)[uses.row])
-    return WorkingSet(rows, int(counts[0]), int(counts[1]), uses, inside, inner)
+    hinges, inequalities, _ = np.bincount(kind, minlength=3).tolist()
+    if anywhere(kind[1:] < kind[:-1]):
+        order = kind.argsort(kind="stable")
+        rows = Rows(*[part[order] for part in rows])
+        uses = uses._replace(row=order.argsort()[uses.row])
+    return WorkingSet(rows, hinges, inequalities, uses, inside, inner)

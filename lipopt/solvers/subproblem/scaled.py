@@ -4,19 +4,25 @@ Its unknowns are the model's, then the inner epigraph variables. Its rows are th
 the working set, the linear constraints and the links, the maxima, and last the round kinks.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lipopt._matrices import (
     EPS,
+    NONE,
     Array,
     Matrix,
+    anywhere,
     combine,
     finite,
     from_triplets,
     is_dense,
+    largest,
     maxima,
+    places_of,
     stack_rows,
     sums,
     widened,
@@ -24,12 +30,12 @@ from lipopt._matrices import (
 from lipopt.local.lagrangian import Multipliers, multipliers_of, piece_weights
 from lipopt.local.majorant import Majorant
 from lipopt.local.model import LocalModel
-from lipopt.solvers.polyhedron import StepLimits
+from lipopt.solvers.coordinates import StepLimits
 from lipopt.solvers.qp.form import QP, Accuracy, Answer, Hessian
 from lipopt.solvers.qp.sets import Box, Set, Simplices
-from lipopt.solvers.structured.cones import Cone, cones_of
-from lipopt.solvers.structured.hubers import HuberTerm, hubers_of
-from lipopt.solvers.structured.working_set import Speeds, WorkingSet
+from lipopt.solvers.subproblem.cones import Cone, cones_of
+from lipopt.solvers.subproblem.hubers import HuberTerm, hubers_of
+from lipopt.solvers.subproblem.working_set import Speeds, WorkingSet
 
 # A step of a size outside this factor of 1 shows that the QP was badly scaled.
 MISSCALED = 1e3
@@ -52,7 +58,6 @@ class Subproblem(NamedTuple):
     linear: Matrix  # the rows of the `limits`, and then the links
     slack: Array  # of those rows
     hard: Array  # the penalty kinks that are kept as constraints
-    candidates: Array  # the rows that the QP may hold
 
 
 class Duals(NamedTuple):
@@ -70,7 +75,7 @@ class Solution(NamedTuple):
     slack: float  # the multipliers times the distances from the point to their pieces and constraints
     residual: Array  # of the variables' rows in the KKT conditions of the QP without its damping
     dual_infeasibility: float  # what the residual of the other unknowns could hide
-    breaks: bool  # whether the step leaves a linearised constraint broken, or a hard one has a price
+    breaks: Callable[[], bool]  # whether the step leaves a linearised constraint broken
 
 
 class ScaledQP:
@@ -79,21 +84,25 @@ class ScaledQP:
     def __init__(self, problem: Subproblem, kept: WorkingSet, reach: float, missed: Array | None) -> None:
         self._problem, self._kept, self._reach = problem, kept, reach
         model, speeds, limits = problem.model, problem.speeds.kinks, problem.limits
-        self._column = model.width + kept.inner.cumsum() - 1
         self._width = model.width + int(np.count_nonzero(kept.inner))
-        cones = cones_of(model, problem.majorant, kept, speeds, missed)
-        self._cones: list[Cone | HuberTerm] = [*cones, *hubers_of(model)]
+        self._cones: list[Cone | HuberTerm] = []
+        if model.rounds or model.squares:
+            self._cones = [*cones_of(model, problem.majorant, kept, speeds, missed), *hubers_of(model)]
         self._first = kept.hinges + kept.inequalities  # the row of the first linear constraint
-        self._linear = np.flatnonzero(
-            (problem.slack <= reach) | (np.arange(problem.slack.size) >= limits.inequalities)
-        )
+        self._linear = NONE
+        if problem.slack.size:
+            is_equal = np.arange(problem.slack.size) >= limits.inequalities
+            self._linear = places_of((problem.slack <= reach) | is_equal)
         self._caps = problem.majorant.cost * speeds * ~problem.hard
         self._scale = 1 / speeds[kept.rows.owner]
 
     def build(self, hessian: Hessian, damping: float, radius: float, accuracy: Accuracy) -> QP:
         problem, kept, model = self._problem, self._kept, self._problem.model
-        gradient = np.append(problem.majorant.gradient, (self._caps * ~problem.majorant.round)[kept.inner])
-        self._choose_scales(gradient, hessian.diagonal[: model.program.n].min() + damping, radius, accuracy)
+        gradient = problem.majorant.gradient
+        if self._width > model.width:
+            gradient = np.concatenate([gradient, (self._caps * ~problem.majorant.round)[kept.inner]])
+        softest = damping - largest(-hessian.diagonal[: model.program.n])
+        self._choose_scales(gradient, softest, radius, accuracy)
         radius, force, offset = self.radius, self._force, 0.0
         rows, centers, sets = self._polyhedral()
         for cone in self._cones:
@@ -101,7 +110,9 @@ class ScaledQP:
             rows, centers, sets = [*rows, term.rows], [*centers, term.center], [*sets, term.multipliers]
             gradient, offset = gradient - term.linear, offset + term.offset
         damped = np.zeros(self._width)
-        own = self._linear[self._linear < problem.limits.slack.size]
+        equations, end = self._linear.searchsorted(
+            [problem.limits.inequalities, problem.limits.slack.size]
+        ).tolist()
         damped[: model.program.n] = damping * radius / force
         return QP(
             hessian,
@@ -113,23 +124,23 @@ class ScaledQP:
             sets,
             *self._bounds(),
             self._scaled(accuracy),
-            slice(self._first, self._first + own.size),
-            int(np.count_nonzero(own >= problem.limits.inequalities)),
-            problem.limits.tolerance[own] / radius + STEP_TOLERANCE,
+            slice(self._first, self._first + end),
+            end - equations,
+            problem.limits.tolerance[self._linear[:end]] / radius + STEP_TOLERANCE,
             offset,
         )
 
     def _choose_scales(self, gradient: Array, softest: float, radius: float, accuracy: Accuracy) -> None:
         """The step cannot be far longer than the softest curvature allows, nor usefully below `finest`."""
         caps = self._caps[self._kept.rows.owner]
-        slope = max(np.abs(gradient).max(), *(cone.force for cone in self._cones), 0.0)
-        force = max(slope, caps.max(initial=0.0))
+        slope = max([largest(np.abs(gradient)), *[cone.force for cone in self._cones]])
+        force = largest(caps, slope)
         if (
             slope and self._problem.limits.holds
         ):  # a kink far steeper than that is a constraint, and sets no scale
             force = min(force, MISSCALED * slope)
         small = accuracy.relative * abs(accuracy.merit) + accuracy.noise
-        self.finest = max(EPS * float(accuracy.distances.max()), min(small / force, radius) if force else 0.0)
+        self.finest = max(EPS * largest(accuracy.distances), min(small / force, radius) if force else 0.0)
         longest = MISSCALED * force / softest if force and self._problem.limits.holds else np.inf
         self.radius = max(min(radius, longest), self.finest)
         self._force = force or softest * self.radius
@@ -141,7 +152,7 @@ class ScaledQP:
         caps = np.minimum(self._caps / self._force, MISSCALED)
         blocks = [matrix]
         centers = [center]
-        inequalities = int(np.searchsorted(linear, problem.limits.inequalities))
+        inequalities = int(linear.searchsorted(problem.limits.inequalities))
         if linear.size:
             own = widened(
                 problem.linear if linear.size == problem.slack.size else problem.linear[linear], self._width
@@ -163,31 +174,26 @@ class ScaledQP:
         matrix = widened(combine(model.switches, rows.switch, rows.slope * scale[:, None]), self._width)
         if self._width == model.width:
             return matrix
-        own = hinges + np.flatnonzero(inner[rows.owner[hinges : self._first]])
-        values = np.append(
-            uses.weight * self._problem.speeds.kinks[uses.kink] * scale[uses.row], -np.ones(own.size)
-        )
-        places = np.append(uses.row, own), self._column[np.append(uses.kink, rows.owner[own])]
+        own = hinges + places_of(inner[rows.owner[hinges : self._first]])
+        weights = uses.weight * self._problem.speeds.kinks[uses.kink] * scale[uses.row]
+        values, column = np.concatenate([weights, -np.ones(own.size)]), model.width + inner.cumsum() - 1
+        places = np.concatenate([uses.row, own]), column[np.concatenate([uses.kink, rows.owner[own]])]
         return matrix + from_triplets(*places, values, matrix.shape, is_dense(matrix))
 
     def _bounds(self) -> tuple[Array, Array]:
-        limits, (lower, upper) = self._problem.limits, np.full((2, self._width), np.inf)
-        lower, n = -lower, limits.lower.size
-        lower[:n] = np.where(limits.lower >= -self._reach, limits.lower / self.radius, -np.inf)
-        upper[:n] = np.where(limits.upper <= self._reach, limits.upper / self.radius, np.inf)
+        limits, upper = self._problem.limits, np.zeros(self._width) + np.inf
+        lower, n = -upper, limits.lower.size
+        np.divide(limits.lower, self.radius, out=lower[:n], where=limits.lower >= -self._reach)
+        np.divide(limits.upper, self.radius, out=upper[:n], where=limits.upper <= self._reach)
         lower[self._problem.model.width :] = 0.0
         return lower, upper
 
     def _scaled(self, wanted: Accuracy) -> Accuracy:
-        unit, arrays = self._force * self.radius, np.empty((3, self._width))
-        n = wanted.dual_tolerance.size
-        arrays[:, :n] = (
-            wanted.dual_tolerance / self._force,
-            wanted.distances / self.radius,
-            wanted.short / self._force,
-        )
-        if n < self._width:
-            arrays[:, n:] = [[DUAL_TOLERANCE], [arrays[1, :n].max()], [np.inf]]
+        unit, force, more = self._force * self.radius, self._force, self._width - wanted.distances.size
+        arrays = [wanted.dual_tolerance / force, wanted.distances / self.radius, wanted.short / force]
+        if more:
+            others = DUAL_TOLERANCE, largest(arrays[1]), np.inf
+            arrays = [np.concatenate([own, np.zeros(more) + other]) for own, other in zip(arrays, others)]
         return Accuracy(
             wanted.forcing,
             wanted.merit / unit,
@@ -204,10 +210,10 @@ class ScaledQP:
         linear = np.zeros(self._linear.size)
         found = last and piece_weights(model, self._reweighted(last.kinks))
         if last is not None and found is not None:
-            pieces = np.append(found[0], 0.0)
-            active = np.append(found[1], np.zeros(model.count))
+            pieces = np.concatenate([found[0], [0.0]])
+            active = np.concatenate([found[1], np.zeros(model.count)])
             y = np.where(rows.piece >= 0, pieces[rows.piece], active[rows.owner])
-            if (is_joint := rows.leaf_kink >= 0).any():  # the weight is split as that of the inner kink was
+            if anywhere(is_joint := rows.leaf_kink >= 0):  # the weight is split as that of the inner kink was
                 inner = np.where(rows.leaf >= 0, pieces[rows.leaf], active[rows.leaf_kink])
                 y = y * np.where(is_joint, finite(inner / last.kinks.loads[rows.leaf_kink]), 1.0)
             y, linear = y / self._scale, last.rows[self._linear]
@@ -216,21 +222,21 @@ class ScaledQP:
 
     def _reweighted(self, last: Multipliers) -> Multipliers:
         """A constraint keeps its multiplier when the penalty's weight changes."""
-        model, loads = self._problem.model, last.loads.copy()
-        if self._problem.seed.size > 1 and loads.size == model.count:
-            kinks = model.penalty_kinks()
-            kinks = kinks[~self._problem.hard[kinks]]
-            loads[kinks] = self._problem.majorant.cost[kinks]
+        problem, model = self._problem, self._problem.model
+        if problem.seed.size == 1 or last.loads.size != model.count:
+            return last
+        loads, kinks = last.loads.copy(), model.penalty_kinks[~problem.hard[model.penalty_kinks]]
+        loads[kinks] = problem.majorant.cost[kinks]
         return last._replace(loads=loads)
 
     def solution(self, qp: QP, answer: Answer) -> Solution:
         model, force, n = self._problem.model, self._force, self._problem.limits.lower.size
-        slack = sum(each.measure(qp.center[run], answer.y[run]).gap for each, run in qp.runs)
-        if (held := np.flatnonzero(answer.bounds)).size:
+        slack, dual_infeasibility = qp.measures(qp.center, answer.y).gap, 0.0
+        if qp.bounded and (held := places_of(answer.bounds)).size:
             slack += answer.bounds[held] @ np.where(answer.bounds[held] > 0, qp.upper[held], qp.lower[held])
-        dual_infeasibility = (
-            np.maximum(np.abs(answer.residual[n:]) - DUAL_TOLERANCE, 0.0) @ qp.accuracy.distances[n:]
-        )
+        if n < self._width:
+            excess = np.maximum(np.abs(answer.residual[n:]) - DUAL_TOLERANCE, 0.0)
+            dual_infeasibility = float(excess @ qp.accuracy.distances[n:])
         residual = force * (answer.residual - qp.damping * answer.w)[:n]
         unit = force * self.radius
         duals = self._duals(force * answer.y, force * answer.bounds[:n])
@@ -241,8 +247,13 @@ class ScaledQP:
             unit * slack,
             residual,
             unit * dual_infeasibility,
-            self._problem.seed.size > 1 and self._breaks(qp, answer),
+            partial(self._breaks, qp, answer),
         )
+
+    def _of_kinks(self, values: Array) -> Array:
+        """Of a value for each row of the QP, those of the working set's rows."""
+        first, between, count = self._first, self._linear.size, self._scale.size
+        return np.concatenate([values[:first], values[first + between : count + between]])
 
     def _breaks(self, qp: QP, answer: Answer) -> bool:
         problem = self._problem
@@ -250,14 +261,14 @@ class ScaledQP:
         rows = self._kept.rows
         w = self.radius * answer.w
         z = qp.center + qp.rows @ answer.w
-        kinks = model.penalty_kinks()
+        kinks = model.penalty_kinks
         found = model.pieces
-        own = np.append(z[: self._first], z[self._first + self._linear.size :][: rows.gap.size - self._first])
+        own = self._of_kinks(z)
         rises = maxima(rows.owner, own * self.radius / self._scale, problem.hard.size)[kinks]
         linear = found.active_slope[kinks] * (model.switches @ w[: model.width])[found.active_switch[kinks]]
         now = model.weights(model.sweep.tape)[kinks]  # which gathers each kink's entry of any tape
         left = (now + linear + rises) / problem.speeds.kinks[kinks]
-        return bool(problem.hard.any() or left.max() > BROKEN * np.abs(w).max())
+        return bool(left.max() > BROKEN * np.abs(w).max())
 
     def _duals(self, y: Array, bounds: Array) -> Duals:
         problem, model, (rows, _, _, uses, inside, _) = self._problem, self._problem.model, self._kept
@@ -265,7 +276,7 @@ class ScaledQP:
         after = self._first + self._linear.size
         end = rows.gap.size + self._linear.size
         linear[self._linear] = y[self._first : after]
-        own = np.append(y[: self._first], y[after:end]) * self._scale
+        own = self._of_kinks(y) * self._scale
         size = model.pieces.gap.size + 1
         loads = problem.majorant.cost * ~problem.majorant.round
         pieces = sums(rows.piece + 1, own, size)
@@ -274,7 +285,7 @@ class ScaledQP:
             pieces += sums(rows.leaf + 1, written, size)
             loads += sums(rows.leaf_kink + 1, written, loads.size + 1)[1:]
             loads += sums(uses.kink, uses.weight * own[uses.row], loads.size) * ~problem.majorant.round
-        if problem.hard.any():
+        if anywhere(problem.hard):
             loads += sums(rows.owner, own, loads.size) * problem.hard
         rounds, turned = np.zeros((2, model.speeds.size))
         for cone in self._cones:
@@ -282,7 +293,15 @@ class ScaledQP:
         if inside.row.size:
             loads = np.maximum(loads + sums(inside.kink, inside.weight * turned[inside.row], loads.size), 0.0)
         return Duals(
-            multipliers_of(model, problem.seed, pieces[1:], loads[: model.count], rounds, turned),
+            multipliers_of(
+                model,
+                problem.seed,
+                pieces[1:],
+                loads[: model.count],
+                rounds,
+                turned,
+                self._force / problem.speeds.kinks[: model.count],
+            ),
             linear,
             bounds,
         )

@@ -10,12 +10,35 @@ from lipopt._matrices import Array, finite
 from lipopt.expr.compiler.program import Sweep
 from lipopt.local.lagrangian import Multipliers
 from lipopt.local.model import LocalModel
-from lipopt.solvers.polyhedron import StepLimits
+from lipopt.solvers.coordinates import StepLimits
+from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.qp.sets import Hubers
-from lipopt.solvers.structured.scaled import Duals
+from lipopt.solvers.subproblem import stopping
+from lipopt.solvers.subproblem.scaled import Duals
+from lipopt.solvers.subproblem.solved import Solved
 
 
-def moved(model: LocalModel, seed: Array, last: Multipliers, sweep: Sweep) -> Multipliers:
+def certified(evaluator: Evaluator, solved: Solved, point: Point) -> Solved | None:
+    """The stopping test at the end of a QP's step, by that QP's multipliers. None if it is not passed."""
+    task, problem, found, tol = solved.task, solved.problem, solved.solution, solved.tolerances.tol
+    if not (point.feasible and problem.majorant.is_tight):
+        return None
+    sweep = task.program.regular(point.sweep)
+    duals = found.duals._replace(kinks=_moved(problem.model, problem.seed, found.duals.kinks, sweep))
+    limits = task.step_rows.around(point.x, task.coordinates.natural_step)
+    slack = _complementarity(problem.model, duals, sweep, limits)
+    found = found._replace(w=0 * found.w, decrease=0.0, duals=duals, slack=slack)
+    wanted = stopping.tolerances(task, problem, solved.hessian, sweep, duals, tol)
+    gap = stopping.hidden_gain(problem, solved.hessian, point, found, wanted, solved.multipliers)
+    allowed = max(wanted.gain(point.fun), tol * abs(point.fun))  # a bound needs no room for slow convergence
+    if not (gap <= allowed and stopping.is_short(evaluator, problem, point.x, duals, wanted)):
+        return None
+    return solved._replace(
+        point=point, merit=point.fun, solution=found, tolerances=wanted, d=0 * solved.d, size=0.0, gap=gap
+    )
+
+
+def _moved(model: LocalModel, seed: Array, last: Multipliers, sweep: Sweep) -> Multipliers:
     """The same multipliers on every kink, with the adjoints that they give at `sweep`."""
     program, slopes, extra = model.program, list(sweep.slopes), np.zeros(last.arguments.size)
     for block in model.blocks:
@@ -31,7 +54,7 @@ def moved(model: LocalModel, seed: Array, last: Multipliers, sweep: Sweep) -> Mu
     return last._replace(arguments=arguments, tape=tape)
 
 
-def complementarity(model: LocalModel, duals: Duals, sweep: Sweep, limits: StepLimits) -> float:
+def _complementarity(model: LocalModel, duals: Duals, sweep: Sweep, limits: StepLimits) -> float:
     """How far the Lagrangian lies below the merit at `sweep`, around which the `limits` are."""
     kinks, total = duals.kinks, 0.0
     for number in (block.step for block in model.blocks if model.program.steps[block.step].op.kinked):

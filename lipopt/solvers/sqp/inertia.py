@@ -7,12 +7,15 @@ from lipopt._matrices import (
     Array,
     Matrix,
     add,
+    anywhere,
     combine,
     diagonal,
     entries,
+    everywhere,
     gram,
     is_dense,
     nonzeros_by_row,
+    places_of,
     reciprocal,
     row_norms,
     stack_rows,
@@ -24,7 +27,7 @@ from lipopt.local.lagrangian import SHARED, piece_weights
 from lipopt.solvers.qp.factor import cholesky
 from lipopt.solvers.qp.form import Hessian
 from lipopt.solvers.qp.work import LONGEST, cholesky_work, factor_work, gram_work
-from lipopt.solvers.structured.scaled import Duals, Subproblem
+from lipopt.solvers.subproblem.scaled import Duals, Subproblem
 
 # Tried in turn: (the share of the negative curvature that is kept, the stiffness added across the active
 # kinks and constraints, relative to that curvature). Stiffness there leaves the Newton step along them alone
@@ -40,6 +43,10 @@ def _is_formable(terms: list[Square], width: int) -> bool:
     return sum(gram_work(rows) for rows, _ in terms) + cholesky_work(width) < LONGEST / 4
 
 
+def _is_convex(terms: list[Square]) -> bool:
+    return not any(anywhere(weights < 0) for _, weights in terms)
+
+
 def _set_aside(terms: list[Square], width: int) -> tuple[list[Square], list[Square]]:
     """The terms to form, and those of long rows that cost too much, or fill the matrix for little."""
     marks = [nonzeros_by_row(rows) > LONG_ROW for rows, _ in terms] if width > 2 * LONG_ROW else []
@@ -48,7 +55,7 @@ def _set_aside(terms: list[Square], width: int) -> tuple[list[Square], list[Squa
         return terms, []
     short, long = (
         [
-            (rows if mark.all() else rows[np.flatnonzero(mark)], weights[mark])
+            (rows if mark.all() else rows[places_of(mark)], weights[mark])
             for (rows, weights), mark in zip(terms, side)
             if mark.any()
         ]
@@ -60,7 +67,7 @@ def _set_aside(terms: list[Square], width: int) -> tuple[list[Square], list[Squa
 def _formed(terms: list[Square], sign: float) -> list[Matrix]:
     parts = []
     for rows, weights in terms:
-        if (chosen := np.flatnonzero(sign * weights > 0)).size:
+        if (chosen := places_of(sign * weights > 0)).size:
             parts.append(gram(rows if chosen.size == weights.size else rows[chosen], sign * weights[chosen]))
     return parts
 
@@ -70,12 +77,12 @@ def convexified(
 ) -> tuple[Hessian, int]:
     """The Hessian, and which of the `CORRECTIONS` it took. The search begins a little before `level`."""
     model, width = subproblem.model, subproblem.model.width
-    if all(weights.min() >= 0 for _, weights in terms):
+    if _is_convex(terms):
         return Hessian(width, None, terms), 0
     terms, long = _set_aside(terms, width)
     aside = [(rows, np.maximum(weights, 0.0)) for rows, weights in long]
-    floor = EXACT if any(weights.min() < 0 for _, weights in long) else 0
-    if all(weights.min() >= 0 for _, weights in terms):
+    floor = 0 if _is_convex(long) else EXACT
+    if _is_convex(terms):
         return Hessian(width, None, terms + aside), floor
     parts = _formed(terms, 1.0), _formed(terms, -1.0)
     numbers = sum(entries(part).size for part in parts[0] + parts[1])
@@ -107,7 +114,7 @@ def _stiffening(subproblem: Subproblem, last: Duals, stiffness: float, dense: bo
     model, limits, n = subproblem.model, subproblem.limits, subproblem.model.program.n
     slack = subproblem.slack
     is_equal = np.arange(slack.size) >= limits.inequalities
-    blocks = [subproblem.linear[np.flatnonzero(is_equal | (stiffness * slack < last.rows))]]
+    blocks = [subproblem.linear[places_of(is_equal | (stiffness * slack < last.rows))]]
     if (found := piece_weights(model, last.kinks)) is not None:
         (index, slope), owner = model.leads, model.pieces.owner
         force = np.minimum(found[0], found[1][owner])
@@ -118,13 +125,13 @@ def _stiffening(subproblem: Subproblem, last: Duals, stiffness: float, dense: bo
     held[:n] = stiffness * np.where(last.bounds > 0, limits.upper, -limits.lower) < np.abs(last.bounds)
     if not dense:
         rows = stored(rows, dense=False)
-        rows = rows[np.flatnonzero(nonzeros_by_row(rows) <= LONG_ROW)]
+        rows = rows[places_of(nonzeros_by_row(rows) <= LONG_ROW)]
     return stiffness * add([gram(rows, reciprocal(row_norms(rows)) ** 2), diagonal(held, dense)], dense)
 
 
 def _is_positive(matrix: Matrix) -> bool:
     main: Array = matrix.diagonal()
-    if not (main > 0).all():
+    if not everywhere(main > 0):
         return False
     if not is_dense(matrix):
         if (2 * main > abs(matrix).sum(axis=1)).all():

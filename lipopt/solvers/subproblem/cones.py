@@ -16,7 +16,7 @@ from lipopt.local.rounds import Round
 from lipopt.solvers.qp.balls import Balls
 from lipopt.solvers.qp.sets import Set
 from lipopt.solvers.qp.spectral import Ordered
-from lipopt.solvers.structured.working_set import WorkingSet
+from lipopt.solvers.subproblem.working_set import WorkingSet
 
 
 class Term(NamedTuple):

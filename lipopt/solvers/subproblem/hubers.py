@@ -9,7 +9,7 @@ from lipopt.local.lagrangian import Multipliers
 from lipopt.local.model import LocalModel
 from lipopt.local.squares import Squares
 from lipopt.solvers.qp.sets import Hubers
-from lipopt.solvers.structured.cones import Term
+from lipopt.solvers.subproblem.cones import Term
 
 
 class HuberTerm(NamedTuple):

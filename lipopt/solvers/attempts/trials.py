@@ -1,0 +1,101 @@
+"""Retries that first try a descent off the path, and go on only if it has found a better point."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lipopt._matrices import Array, everywhere, largest
+from lipopt.solvers.attempts.attempt import LONG_PAUSE, Attempt, Ending, carry_out
+from lipopt.solvers.coordinates import Coordinates
+from lipopt.solvers.evaluator import Point
+from lipopt.solvers.loop import Run
+from lipopt.solvers.merit import merit_in
+from lipopt.solvers.result import Status
+from lipopt.solvers.sampled.stages import overshoot
+from lipopt.solvers.sqp.source import SQP
+from lipopt.solvers.verdict import plateau
+from lipopt.solvers.verdict.checks import is_least
+from lipopt.solvers.verdict.escape import SEED
+
+# A descent of up to this work, a quarter of a second, is cheap to repeat.
+CHEAP = 5e8
+# At a saddle the solver restarts from both sides, at this share of a natural step, for so many searches.
+RESTART, RESTART_SEARCHES = 1e-2, 6
+# On the short path, no variable moves by more than this share of its distance at a time.
+SHORT_REACH = 0.25
+# Over this share of a natural step, only a kink changes the gradient by the second share.
+ACROSS, KINK = 1e-5, 1e-2
+
+
+def _aside(ending: Ending, coordinates: Coordinates) -> Run:
+    run = ending.run
+    return run.on(run.task.transformed(coordinates.plain or coordinates))._replace(most_work=ending.most_work)
+
+
+def _better(
+    ending: Ending, trials: Iterator[tuple[Run, SQP, Point | None]], searches: int, basin: float = 0.0
+) -> Point | None:
+    """The best point of the run, as soon as a trial has made that clearly better than the ending's.
+
+    A trial ends once it has come back to within the share `basin` of a natural step.
+    """
+    near = basin * ending.run.task.coordinates.distances(ending.point.x)
+
+    def has_returned(point: Point) -> bool:
+        return everywhere(np.abs(point.x - ending.point.x) < near)
+
+    for run, source, point in trials:
+        if point is not None:
+            carry_out(Attempt(run, source, point, ending.attempt.start), searches, has_returned)
+        if (best := run.evaluator.best) and ending.is_beaten_by(best):
+            return best
+    return None
+
+
+def past_a_saddle(ending: Ending) -> Point | None:
+    solved, task = ending.verdict.solved, ending.run.task
+    if not (solved and solved.is_indefinite) or task.is_convex or is_least(task, ending.point, ending.margin):
+        return None
+    run, x = _aside(ending, task.coordinates), ending.point.x
+    distances = RESTART * run.task.coordinates.distances(x)
+    shift = distances * np.random.default_rng([SEED, ending.number]).standard_normal(x.size)
+    radius = largest(distances / run.task.coordinates.units)
+    trials = ((run, SQP.first(run, radius=radius), run.nearest(x + sign * shift)) for sign in (1, -1))
+    return _better(ending, trials, RESTART_SEARCHES)
+
+
+def by_another_path(ending: Ending) -> Point | None:
+    """Descend a nonconvex model from its start a second time."""
+    task, start, status = ending.run.task, ending.attempt.start, ending.finding.evidence.status
+    if task.is_convex or not (start.has_other_paths and task.structure.fits and ending.point.feasible):
+        return None
+    has_moved = not start.point.feasible or start.point.fun > ending.point.fun + ending.margin
+    if not has_moved or is_least(task, ending.point, ending.margin):
+        return None
+    return _better(ending, _paths(ending, status == Status.STALLED), LONG_PAUSE, RESTART)
+
+
+def _paths(ending: Ending, has_stalled: bool) -> Iterator[tuple[Run, SQP, Point | None]]:
+    """A long step can throw a term off the data, so a stall, or a variable that has lost its effect, calls
+    for short ones. And Newton's steps settle into the nearest kinks, where quasi-Newton steps overshoot them
+    and often pass a shallow minimum. Under constraints, the second path leaves the start's kinks on their
+    other side instead.
+    """
+    start, coordinates = ending.attempt.start.point, ending.attempt.start.coordinates
+    run, distances, flat = _aside(ending, coordinates), coordinates.distances(start.x), ending.finding.flat
+    has_lost = flat.size and not plateau.without_slope(start, distances, ending.margin)[flat].all()
+    if has_lost or (has_stalled and not run.task.is_opaque):
+        yield run, SQP.first(run, reach=SHORT_REACH), start
+    if run.task.structure.kinked and not run.task.is_opaque and run.work <= CHEAP:
+        opened = _other_side(run, start, distances) if run.task.constrained else overshoot(run, start)
+        yield run, SQP.first(run), opened
+
+
+def _other_side(run: Run, point: Point, distances: Array) -> Point | None:
+    """A point just across the kinks that `point` lies on, if there are any."""
+    shift = ACROSS * distances * run.task.program.tangent(point.x)  # to the side that settled the ties
+    if (across := run.nearest(point.x - shift)) is None:
+        return None
+    seed = merit_in(run.task.coordinates).seed
+    here, there = (each.gradient(seed) * distances for each in (point, across))
+    return across if largest(np.abs(there - here)) > KINK * largest(np.abs(here)) else None

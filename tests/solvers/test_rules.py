@@ -1,0 +1,101 @@
+"""For each retry, and for the rules that are seldom needed, a model that ends worse without it."""
+
+import numpy as np
+import pytest
+
+import lipopt as lo
+from tests.solvers import test_random_convex, test_random_nonconvex
+from tests.solvers.outcomes import outcome_of
+from tests.solvers.test_random_ties import trial
+from tests.solvers.tied_models import random_model
+
+
+def solved(cost, constraints=()):
+    return lo.Problem(lo.Minimize(cost), constraints).solve()
+
+
+def test_ordinary_models_need_no_retry():
+    random, x = np.random.default_rng(0), lo.Variable(5, value=np.ones(5))
+    errors = random.standard_normal((40, 5)) @ x - random.standard_normal(40)
+    for cost in (lo.norm1(errors), lo.sum(lo.huber(errors)), lo.norm(errors), lo.sum(lo.exp(errors / 3))):
+        for rules in ([], [x >= 0, lo.sum(x) == 1], [lo.norm(x) <= 0.1]):
+            outcome = outcome_of(lo.Problem(lo.Minimize(cost), rules))
+            assert outcome.result.optimality == "global" and not outcome.retries and not outcome.failures
+
+
+@pytest.mark.parametrize(
+    ("seed", "status"),
+    [
+        pytest.param(300821, "unbounded", id="onto the polyhedron"),
+        pytest.param(300211, "infeasible", id="by SQP"),
+        pytest.param(300079, "unbounded", id="with a heavier penalty"),
+        pytest.param(300091, "stationary", id="from a better point"),
+        pytest.param(300318, "stationary", id="from another start"),
+        pytest.param(100303, "stationary", id="a QP that sees a tiny violation"),
+        pytest.param(100214, "stationary", id="a last step that stays near"),
+    ],
+)
+def test_the_status_of_a_tied_model(seed, status):
+    outcome = trial(seed)
+    assert (outcome.status, outcome.fault) == (status, None)
+
+
+def test_a_second_path_passes_a_shallow_minimum():
+    problem = random_model(300067).problem()[0]
+    assert problem.solve().fun == pytest.approx(-5)
+
+
+def test_restarts_leave_a_saddle():
+    """The way down is so narrow that no probe finds it."""
+    x = lo.Variable(8, value=0)
+    result = solved(1e3 * lo.sum_squares(lo.diff(x)) + (lo.mean(x) ** 2 - 1) ** 2)
+    assert result.success and result.fun == pytest.approx(0, abs=1e-8)
+
+
+def test_a_long_descent_goes_on_after_a_pause():
+    assert test_random_nonconvex.fault(300094) == (None, "stationary")
+
+
+@pytest.mark.filterwarnings("ignore:::cvxpy.utilities.bounds")
+@pytest.mark.parametrize(
+    "seed", [100135, 100286], ids=["a failed step of rounding", "far rows in an exact QP"]
+)
+def test_the_status_of_a_convex_model(seed):
+    assert test_random_convex.judge(seed) is None
+
+
+@pytest.mark.parametrize("side", [3e5, 1e8])
+def test_constraints_that_hold_far_beyond_a_natural_step(side):
+    x = lo.Variable(2, value=[0.3, 0.25], nonneg=True)
+    result = solved(lo.sum(x), [x[0] * x[1] >= side**2])
+    assert result.success and result.fun == pytest.approx(2 * side)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_huge_penalty_keeps_the_curvature_of_its_constraint(seed):
+    random = np.random.default_rng(seed)
+    x, costs = lo.Variable(4, value=random.standard_normal(4)), random.standard_normal(4)
+    result = solved(costs @ x + 10 ** random.uniform(6, 9) * lo.pos(lo.norm(x) - 1))
+    assert result.optimality == "global" and result.fun == pytest.approx(-np.linalg.norm(costs), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [97, 256, 472])
+def test_a_fresh_start_gives_a_stall_its_verdict(seed):
+    random = np.random.default_rng(seed)
+    n = random.integers(2, 7)
+    x, costs = lo.Variable(n, value=random.standard_normal(n)), random.standard_normal(n)
+    result = solved(costs @ x + 10 ** (random.uniform(2, 9) / 2) * abs(lo.sum_squares(x) - 1))
+    assert result.optimality == "directional" and result.fun == pytest.approx(
+        -np.linalg.norm(costs), rel=1e-7
+    )
+
+
+def test_corrections_of_steps_that_gain_keep_a_truss_from_crawling():
+    random = np.random.default_rng(41)
+    loads, lengths = random.uniform(0.5, 2, (2, 12))
+    mix = np.eye(12) + 0.4 * random.standard_normal((12, 12)) * (random.random((12, 12)) < 0.25)
+    area = lo.Variable(12, value=1, bounds=(0.01, 10))
+    shift = lo.Variable(12, value=np.linalg.solve(mix.T @ mix, loads))
+    rules = [mix.T @ (area * (mix @ shift)) == loads, lengths @ area <= lengths.sum()]
+    result = solved(lo.max(abs(mix @ shift)) + 0.01 * lo.sum_squares(shift), rules)
+    assert result.success and result.nit < 18
