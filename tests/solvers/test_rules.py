@@ -40,6 +40,10 @@ def test_the_status_of_a_tied_model(seed, status):
     assert (outcome.status, outcome.fault) == (status, None)
 
 
+def test_kinks_that_are_only_near_do_not_weaken_the_label():
+    assert trial(700047).optimality == "directional"
+
+
 def test_a_second_path_passes_a_shallow_minimum():
     problem = random_model(300067).problem()[0]
     assert problem.solve().fun == pytest.approx(-5)
@@ -56,9 +60,28 @@ def test_a_long_descent_goes_on_after_a_pause():
     assert test_random_nonconvex.fault(300094) == (None, "stationary")
 
 
+def thermistor(seed):
+    """An exact fit from a far start, between a long valley and an asymptote."""
+    degrees = np.arange(50, 130, 5)
+    b = lo.Variable(3, value=[2, 4e5, 2.5e4] * (1 + 0.02 * np.random.default_rng(seed).standard_normal(3)))
+    errors = b[0] * lo.exp(b[1] / (degrees + b[2])) - 0.005 * np.exp(6200 / (degrees + 345))
+    return lo.Problem(lo.Minimize(lo.sum_squares(errors))).solve(max_iter=1500)
+
+
+def test_new_sizes_at_each_pause_end_a_crawl_along_a_valley():
+    assert thermistor(2).status != "iteration_limit"
+
+
+def test_short_steps_follow_a_stall_that_went_on_to_an_asymptote():
+    result = thermistor(10)
+    assert not result.success or result.fun < 1e-6
+
+
 @pytest.mark.filterwarnings("ignore:::cvxpy.utilities.bounds")
 @pytest.mark.parametrize(
-    "seed", [100135, 100286], ids=["a failed step of rounding", "far rows in an exact QP"]
+    "seed",
+    [100135, 700078, 100286],
+    ids=["a failed step of rounding", "a step that is only rounding", "far rows in an exact QP"],
 )
 def test_the_status_of_a_convex_model(seed):
     assert test_random_convex.judge(seed) is None

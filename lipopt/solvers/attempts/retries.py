@@ -89,7 +89,9 @@ def after_a_stall(ending: Ending, uses: int) -> Attempt | None:
     """What SQP has learnt may be to blame: a step that has collapsed, or too heavy a penalty."""
     is_stall = ending.verdict.status == Status.STALLED and ending.point.feasible and ending.room is None
     is_by_formulas = isinstance(ending.attempt.source, SQP) and not ending.run.task.is_opaque
-    return _afresh(ending, ending.point) if is_stall and is_by_formulas and not uses else None
+    if uses or not (is_stall and is_by_formulas):
+        return None
+    return _afresh(ending, ending.point)._replace(start=ending.attempt.start._replace(has_stalled=True))
 
 
 def by_sampling(ending: Ending, uses: int) -> Attempt | None:
@@ -110,7 +112,14 @@ def by_sampling(ending: Ending, uses: int) -> Attempt | None:
 
 
 def after_a_pause(ending: Ending, uses: int) -> Attempt | None:
-    return ending.attempt._replace(point=ending.point) if ending.verdict.status == PAUSED else None
+    """A long descent may have left the sizes of its start far behind."""
+    if ending.verdict.status != PAUSED:
+        return None
+    run, source, coordinates = ending.run, ending.attempt.source, ending.run.task.coordinates
+    if isinstance(source, SQP) and coordinates.plain is None and coordinates.is_far_from(ending.point.x):
+        run = run.on(run.task.transformed(measure_again(run.evaluator, ending.point)))
+        source = source.resumed(run)
+    return ending.attempt._replace(run=run, source=source, point=ending.point)
 
 
 def with_a_heavier_penalty(ending: Ending, uses: int) -> Attempt | None:

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from lipopt._matrices import EPS
+from lipopt._matrices import EPS, largest
 from lipopt.solvers.subproblem.solved import Solved
+from lipopt.solvers.subproblem.stopping import CANCELLED
 from lipopt.solvers.task import Task
 
 # The first damping, as a share of what would hold a gradient step to a natural one. More would make the first
@@ -42,9 +43,10 @@ class Damping(NamedTuple):
     def _next_weight(self, solved: Solved, length: float, gain: float) -> float:
         """The damping stands for the model's error, so it is scaled by the share of the gain missed."""
         w, decrease = solved.solution.w, solved.solution.decrease
-        if decrease <= solved.noise:
+        is_rounding = solved.size <= CANCELLED * largest(solved.tolerances.distances)
+        if decrease <= solved.noise or (is_rounding and not length):
             # No gain can be measured. Unless the step has failed, only the damping may be holding it back.
-            return self.weight / LARGEST_CHANGE if length or not solved.size else self.weight * LARGEST_CHANGE
+            return self.weight / LARGEST_CHANGE if length or is_rounding else self.weight * LARGEST_CHANGE
         if length < 1:
             # Where kinks or curvature limited the step, the damping must first grow enough to matter.
             length, own = max(length, 1 / LARGEST_CHANGE), w[: solved.d.size]

@@ -17,8 +17,8 @@ from lipopt.solvers.verdict.branches import branches_of, decide
 from lipopt.solvers.verdict.ties import Ties, shortfalls, ties_of
 
 # Kinks within these shares of a natural step count as tied. The first finds descent from a corner close by,
-# and the second decides.
-TIED = (1e-5, 1e-8)
+# and the second decides. If its direction does not descend, some were only near, and the third decides.
+TIED = (1e-5, 1e-8, 1e-11)
 
 
 class Descent(NamedTuple):
@@ -43,7 +43,7 @@ def find_descent(evaluator: Evaluator, merit: Merit, solved: Solved, point: Poin
         count = int(np.count_nonzero(np.concatenate([ties.pieces, ties.rounds, *near]))) + ties.unlisted
         if count != seen:  # or else this radius has the ties of the last
             found, seen = _among(evaluator, merit, solved, point, ties, radius, force), count
-        if found.better is not None:
+        if found.better is not None or (found.is_decided and share < TIED[0]):
             break
     return found
 
