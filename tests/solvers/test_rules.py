@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lipopt as lo
-from tests.solvers import test_random_convex, test_random_nonconvex
+from tests.solvers import test_random_convex, test_random_coordinates, test_random_nonconvex
 from tests.solvers.outcomes import outcome_of
 from tests.solvers.test_random_ties import trial
 from tests.solvers.tied_models import random_model
@@ -58,6 +58,11 @@ def test_restarts_leave_a_saddle():
 
 def test_a_long_descent_goes_on_after_a_pause():
     assert test_random_nonconvex.fault(300094) == (None, "stationary")
+
+
+def test_preconditioned_coordinates_outlast_a_projection():
+    success, error = test_random_coordinates.trial(900085)
+    assert success and error <= 1
 
 
 def thermistor(seed):

@@ -17,6 +17,7 @@ from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.stages import Stages
 from lipopt.solvers.scaling import measure_again
 from lipopt.solvers.sqp.source import SQP
+from lipopt.solvers.subproblem.solved import Solved
 from lipopt.solvers.task import Task
 from lipopt.solvers.verdict.checks import Finding, examined, is_better, margin_of
 
@@ -126,12 +127,15 @@ def carry_out(
         point, left = verdict.point, left - verdict.searches
         if verdict.status != PAUSED or until(point) or not _is_stale(run.task, point):
             return attempt._replace(run=run, source=source), verdict
-        if run.task.coordinates.plain is not None and source.solved is not None:
-            kept = run.task.coordinates._replace(x=point.x)
-            coordinates = preconditioned_at(run.evaluator, point, source.solved) or kept
-        else:
-            coordinates = measure_again(run.evaluator, point)
-        source = source.resumed(run := run.on(run.task.transformed(coordinates)))
+        source = source.resumed(run := run.on(run.task.transformed(_renewed(run, source.solved, point))))
+
+
+def _renewed(run: Run, solved: Solved | None, point: Point) -> Coordinates:
+    """Preconditioned coordinates stay so, even where better ones cannot be made."""
+    if run.task.coordinates.plain is None:
+        return measure_again(run.evaluator, point)
+    better = preconditioned_at(run.evaluator, point, solved) if solved else None
+    return better or run.task.coordinates._replace(x=point.x)
 
 
 def _must_pause(task: Task, until: Callable[[Point], bool], point: Point) -> bool:
