@@ -82,7 +82,9 @@ def room_beyond(task: Task, start: Point, far: Point, horizon: Horizon) -> float
     room = _room_along(task.polyhedron, far.x, d, task.coordinates.natural_step)
     # A convex model may also fall for ever along a curve, so it is followed only so far.
     is_followed = room == math.inf and task.is_convex and largest(np.abs(far.x)) < FAR_POINT**3
-    return 0.0 if is_followed and _turns_back(task, far.x, d) else room
+    # The way so far includes the small moves of bounded variables, which are no part of a ray.
+    ways = d, _cleaned(d, task.coordinates.natural_step, ERROR)[0]
+    return 0.0 if is_followed and all(_turns_back(task, far.x, way) for way in ways) else room
 
 
 def _turns_back(task: Task, x: Array, d: Array) -> bool:

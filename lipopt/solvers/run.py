@@ -83,7 +83,7 @@ def run(
                 keep(best.x)
             raise
         if finish.finding.evidence.status == Status.UNBOUNDED:
-            finish = _at_a_feasible_point(finish, x0)
+            finish = _at_a_feasible_point(finish, x0, others)
         if keep is not None:
             keep(finish.point.x)
         return outcome_of(*finish, driver.retries)
@@ -120,13 +120,14 @@ def _until_stopped(driver: Driver, x0: Array, others: Starts) -> Finish:
     return Finish(driver.run, Verdict(status, point), Finding(Evidence(status)), point)
 
 
-def _at_a_feasible_point(finish: Finish, x0: Array) -> Finish:
+def _at_a_feasible_point(finish: Finish, x0: Array, others: Starts) -> Finish:
     """`unbounded` needs one of ordinary size. Far out, any constraint seems to hold."""
     task, options = finish.run.task, finish.run.options
     evidence, home = finish.finding.evidence, finish.run.evaluator.home
     if home is None:
         options = Options(tol=options.tol, time_limit=options.time_limit)
-        found = run(task.without_objective(), x0, options, finish.run.evaluator.limits.started).result
+        started = finish.run.evaluator.limits.started
+        found = run(task.without_objective(), x0, options, started, others=others).result
         evidence = evidence if found.success else Evidence(found.status, None, task.is_convex)
         home = point_of(task.program, task.program.forward(found.x), found.success)
     return Finish(finish.run, Verdict(evidence.status, home), Finding(evidence), home)

@@ -154,12 +154,14 @@ def _from(ending: Ending, point: Point | None, uses: int) -> Attempt | None:
 
 
 def from_a_better_point(ending: Ending, uses: int) -> Attempt | None:
-    """One that the examination of the verdict came upon."""
-    return _from(ending, ending.finding.better, uses)
+    """One that the examination of the verdict came upon. After an infeasible end it must break less."""
+    better, rank = ending.finding.better, ending.run.evaluator.rank
+    is_of_use = better is not None and (ending.point.feasible or rank(better) < rank(ending.point))
+    return _from(ending, better, uses) if is_of_use else None
 
 
-def past_a_saddle(ending: Ending, uses: int) -> Attempt | None:
-    return _from(ending, trials.past_a_saddle(ending), uses)
+def by_restarts(ending: Ending, uses: int) -> Attempt | None:
+    return _from(ending, trials.by_restarts(ending), uses)
 
 
 def by_another_path(ending: Ending, uses: int) -> Attempt | None:
@@ -180,7 +182,7 @@ RETRIES: tuple[Callable[[Ending, int], Attempt | Verdict | None], ...] = (
     with_a_heavier_penalty,
     toward_feasibility,
     from_a_better_point,
-    past_a_saddle,
+    by_restarts,
     by_another_path,
     from_the_origin,
     from_another_start,

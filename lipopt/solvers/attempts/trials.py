@@ -19,8 +19,9 @@ from lipopt.solvers.verdict.escape import SEED
 
 # A descent of up to this work, a quarter of a second, is cheap to repeat.
 CHEAP = 5e8
-# At a saddle the solver restarts from both sides, at this share of a natural step, for so many searches.
-RESTART, RESTART_SEARCHES = 1e-2, 6
+# Restarts begin on both sides, at this share of a natural step, and take so many searches. A saddle needs
+# one direction. Tied branches are many, so they get the third figure.
+RESTART, RESTART_SEARCHES, DIRECTIONS = 1e-2, 6, 16
 # On the short path, no variable moves by more than this share of its distance at a time.
 SHORT_REACH = 0.25
 # Over this share of a natural step, only a kink changes the gradient by the second share.
@@ -52,16 +53,28 @@ def _better(
     return None
 
 
-def past_a_saddle(ending: Ending) -> Point | None:
+def by_restarts(ending: Ending) -> Point | None:
+    """From nearby, where the descent may have ended at a saddle, or at a tie that could not be decided."""
     solved, task = ending.verdict.solved, ending.run.task
-    if not (solved and solved.is_indefinite) or task.is_convex or is_least(task, ending.point, ending.margin):
+    if not solved or task.is_convex or is_least(task, ending.point, ending.margin):
+        return None
+    is_undecided = ending.is_success and not (ending.finding.evidence.is_decided or task.is_opaque)
+    count = DIRECTIONS if is_undecided else int(solved.is_indefinite)
+    if not count:
         return None
     run, x = _aside(ending, task.coordinates), ending.point.x
+    if is_undecided:  # these stand in for evidence, so they get more than a search for a better point does
+        run = run._replace(most_work=run.most_work + CHEAP)
     distances = RESTART * run.task.coordinates.distances(x)
-    shift = distances * np.random.default_rng([SEED, ending.number]).standard_normal(x.size)
-    radius = largest(distances / run.task.coordinates.units)
-    trials = ((run, SQP.first(run, radius=radius), run.nearest(x + sign * shift)) for sign in (1, -1))
-    return _better(ending, trials, RESTART_SEARCHES)
+    radius, random = (
+        largest(distances / run.task.coordinates.units),
+        np.random.default_rng([SEED, ending.number]),
+    )
+    shifts = (distances * random.standard_normal(x.size) for _ in range(count))
+    starts = (run.nearest(x + sign * shift) for shift in shifts for sign in (1, -1))
+    return _better(
+        ending, ((run, SQP.first(run, radius=radius), start) for start in starts), RESTART_SEARCHES
+    )
 
 
 def by_another_path(ending: Ending) -> Point | None:

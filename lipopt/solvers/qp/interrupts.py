@@ -81,12 +81,20 @@ def run_osqp(solver: Any) -> int:
 
 
 def run_clarabel(solver: Any, check_time: Callable[[], object]) -> Any:
-    """`solver.solve()`, ended between iterations by Ctrl-C or by what `check_time` raises."""
+    """`solver.solve()`, ended between iterations by Ctrl-C or by what `check_time` raises.
+
+    None if Clarabel breaks down, as it may on a degenerate semidefinite cone.
+    """
     raised: list[BaseException] = []
     watcher = _watch(check_time, raised)
     next(watcher)
     solver.set_termination_callback(watcher.send)
-    solution = solver.solve()
+    try:
+        solution = solver.solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust's, whose class cannot be imported
+            raise
+        solution = None
     if raised:
         raise raised[0]
     return solution

@@ -101,7 +101,7 @@ def by_piqp(conic: Conic, tolerance: float, gap: float, is_curved: bool, iterati
 
 def by_clarabel(
     conic: Conic, tolerance: float, gap: float, check_time: Callable[[], object], factor: float, refine: bool
-) -> Found:
+) -> Found | None:
     """`factor` is the work of a factorisation. To `refine` each linear solve adds a third to the time."""
     layout, (rows, limit) = conic.layout, conic.with_bounds()
     at = layout.equalities + layout.inequalities
@@ -118,7 +118,8 @@ def by_clarabel(
     solver = clarabel.DefaultSolver(
         layout.hessian.filled(conic.hessian), conic.linear, rows, limit, cones, settings
     )
-    solution = run_clarabel(solver, check_time)
+    if (solution := run_clarabel(solver, check_time)) is None:
+        return None
     duals = np.array(solution.z)
     converged = solution.status == clarabel.SolverStatus.Solved
     is_infeasible = solution.status == clarabel.SolverStatus.PrimalInfeasible

@@ -132,11 +132,13 @@ def _by_piqp(job: Job, budget: float) -> Answer:
     )
 
 
-def _by_clarabel(job: Job, budget: float) -> Answer:
+def _by_clarabel(job: Job, budget: float) -> Answer | None:
     """Unrefined it is a quarter quicker, but seldom gets an exact answer under a curved constraint."""
     qp = job.qp
     refine = not qp.accuracy.is_rough and any(type(each) is Balls and each.caps is None for each in qp.sets)
     found = libraries.by_clarabel(job.conic, *qp.tolerances, job.seconds_left, job.work.factor, refine)
+    if found is None:
+        return None
     job.is_infeasible = found.is_infeasible and not qp.holds_at_zero
     return job.judged(found, job.work.iteration)
 

@@ -36,6 +36,16 @@ class Penalty(NamedTuple):
         shares = np.abs(solved.multipliers) / solved.problem.seed[1:]
         return largest(shares) >= SATURATED and solved.solution.breaks()
 
+    def is_in_vain(self, solved: Solved) -> bool:
+        """Whether the QP would break its constraints, and finds next to none of the penalty to take away.
+
+        For a convex model that holds everywhere, so the QP's residual must not hide a way out.
+        """
+        found, wanted, point = solved.solution, solved.tolerances, solved.point
+        hidden = wanted.dual_infeasibility(found.residual) if solved.task.is_convex else 0.0
+        is_stuck = found.decrease + hidden <= wanted.tol**0.5 * abs(solved.merit - point.fun)
+        return not point.feasible and is_stuck and self.is_saturated(solved)
+
     def after(self, solved: Solved, point: Point, is_stuck: bool) -> "Penalty":
         """The weight grows while steps leave the constraints broken, and faster if they are stuck.
 

@@ -98,6 +98,8 @@ class SQP:
                 self._idle += 2
             elif not solved.is_stationary and solved.is_ray:
                 return Verdict(Status.UNBOUNDED, point)
+            elif task.is_convex and parts.penalty.is_heaviest and parts.penalty.is_in_vain(solved):
+                return solved.verdict(Status.INFEASIBLE, point)
             elif not solved.is_stationary:
                 return solved.direction(None, parts.cuts.radius(solved))
             elif (cuts := parts.cuts.as_evidence(evaluator, point)) is not parts.cuts:
@@ -158,7 +160,11 @@ class SQP:
             length, penalty = 0.5, before
         else:
             penalty = before.after(solved, step.point, is_stuck=not has_gained)
-        self._idle = 0 if has_gained or penalty.merit.weight > before.merit.weight else self._idle + 1
+        is_heavier = penalty.merit.weight > before.merit.weight
+        self._idle = 0 if has_gained or is_heavier else self._idle + 1
+        if is_heavier and not has_gained:  # the penalty was to blame, so the step teaches the others nothing
+            self._parts = self._parts._replace(penalty=penalty)
+            return
         self._parts = Parts(
             penalty,
             curvature.after(solved, length, gain),
@@ -176,9 +182,6 @@ class SQP:
         solved = self.solved
         if solved is None or point.feasible:
             return Verdict(Status.STALLED, point, small=solved.small if solved else 0.0, solved=solved)
-        found, penalty = solved.solution, abs(solved.merit - solved.point.fun)
-        is_stuck = found.decrease <= self._run.options.tol**0.5 * penalty
-        # For a convex model the verdict holds everywhere, so the QP's residual must not hide a way out.
-        is_sure = solved.tolerances.dual_infeasibility(found.residual) < penalty or not solved.task.is_convex
-        is_infeasible = is_stuck and is_sure and self._parts.penalty.is_saturated(solved)
-        return solved.verdict(Status.INFEASIBLE if is_infeasible else Status.STALLED, point)
+        return solved.verdict(
+            Status.INFEASIBLE if self._parts.penalty.is_in_vain(solved) else Status.STALLED, point
+        )
