@@ -15,7 +15,7 @@ from lipopt.solvers.subproblem.solved import Solved
 from lipopt.solvers.task import Task
 from lipopt.solvers.verdict.ties import ties_of
 
-# Kinks within this share of a natural step count as tied.
+# Kinks within this share of the distances count as tied.
 TIED = 1e-6
 # The penalty has no time to grow, so it starts this many times heavier.
 HEAVIER = 1e3

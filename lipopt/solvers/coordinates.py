@@ -31,9 +31,9 @@ class Coordinates(NamedTuple):
     natural_step: Array  # for each variable
     row_scales: Array  # turn the nonlinear constraints' violations into distances
     slopes: Array  # how strongly each variable moves the objective nearby
-    length: float = 1.0  # a natural step, in the basis
+    length: float = 1.0  # the size of the start, in the basis. Up to 1, that is the natural step.
     slope: float = 1.0  # the typical change of the objective for a step of one there
-    plain: "Coordinates | None" = None  # if these are preconditioned, those that they were made from
+    made_from: "Coordinates | None" = None  # if these are preconditioned
     is_undecidable: bool = False  # whether rounding may have wiped a direction out of them
 
     @property
@@ -41,8 +41,17 @@ class Coordinates(NamedTuple):
         """A change of units[i] in any variable i moves the model about equally."""
         return self.basis.units
 
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.made_from is not None
+
+    @property
+    def plain(self) -> "Coordinates":
+        """These without any preconditioning."""
+        return self.made_from or self
+
     def distances(self, x: Array) -> Array:
-        """How far each variable might reasonably move from `x`."""
+        """How far each variable might reasonably move from `x`. Most radii are shares of these."""
         return np.abs(x) + self.natural_step
 
     def is_far_from(self, x: Array) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,10 @@ class Evaluator:
 
     def on(self, task: Task) -> "Evaluator":
         return Evaluator(task, self.limits, self._record)
+
+    def afresh(self, task: Task) -> "Evaluator":
+        """One that goes on with the counts, and has no best point yet."""
+        return Evaluator(task, self.limits, replace(self._record, best=None))
 
     @property
     def best(self) -> Point | None:

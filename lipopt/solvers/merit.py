@@ -1,6 +1,6 @@
 """The merit function: the objective, plus an exact penalty on the nonlinear constraints.
 
-A merit never changes. `sqp/penalty.py` alone steers the weight, by making another.
+A merit never changes. A retry chooses the first weight, and then `sqp/penalty.py` alone steers it.
 """
 
 import math

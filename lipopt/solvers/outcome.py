@@ -24,8 +24,9 @@ class Outcome(NamedTuple):
     violations: tuple[Array, Array]  # of the linear rows, and of the nonlinear constraints
     flat: Array  # the variables that have no effect at the answer
     duals: Any  # the last QP's multipliers, from which a later solve can start
+    # The tests read these two, to see that ordinary models need no fallback.
     failures: Mapping[str, int]  # how many QPs each solver failed on, though it was given its time
-    retries: Mapping[str, int]  # and how often each retry was made
+    retries: Mapping[str, int]  # how often each retry was made
 
     def on_evidence(self, evidence: Evidence, sign: float, **fields: Any) -> "Outcome":
         """The same point with other evidence, and with other `fields` in its result."""

@@ -81,7 +81,7 @@ def conditioning_of(evaluator: Evaluator, solved: Solved, point: Point) -> Condi
     task, model = solved.task, solved.problem.model
     if not _can_analyse(task) or not 0 < (size := _size(model)) < np.inf:
         return Conditioning(False)
-    is_outgrown = task.coordinates.plain is not None and size < task.coordinates.slope / 10
+    is_outgrown = task.coordinates.is_preconditioned and size < task.coordinates.slope / 10
     if not (is_outgrown or _may_hide_a_valley(_rows(task, model, solved, size), solved)):
         return Conditioning(False)
     coordinates = preconditioned_at(evaluator, point, solved)
@@ -90,7 +90,7 @@ def conditioning_of(evaluator: Evaluator, solved: Solved, point: Point) -> Condi
 
 def preconditioned_at(evaluator: Evaluator, point: Point, solved: Solved) -> Coordinates | None:
     """With the multipliers of the last QP that was `solved`. None if they would fill a sparse model."""
-    task = evaluator.task.transformed(evaluator.task.coordinates.plain or evaluator.task.coordinates)
+    task = evaluator.task.transformed(evaluator.task.coordinates.plain)
     model = evaluator.on(task).linearise(task.program.regular(point.sweep), 0.0)
     if not 0 < (size := _size(model)) < np.inf or not (
         factor := _factored(blocks := _rows(task, model, solved, size))
@@ -161,7 +161,7 @@ def _constraint_rows(task: Task, x: Array, forces: tuple[Array, Array], size: fl
 
     How large its multiplier is does not count: in a degenerate model those span twenty digits.
     """
-    polyhedron, plain = task.polyhedron, task.coordinates.plain or task.coordinates
+    polyhedron, plain = task.polyhedron, task.coordinates.plain
     distances = plain.distances(x)
     holds = np.abs(forces[1]) * distances > size / STEEP**2
     weights = holds * size / distances + finite(size / (polyhedron.upper - polyhedron.lower))
@@ -232,5 +232,5 @@ def _coordinates(
     dense = favours_dense(int(np.count_nonzero(matrix)), n, n)
     basis = Basis(plain.units, stored(steps[:, None] * matrix, dense), stored(inverse / steps, dense))
     return plain._replace(
-        basis=basis, x=x, length=1.0, slope=size, plain=plain, is_undecidable=factor.is_undecidable
+        basis=basis, x=x, length=1.0, slope=size, made_from=plain, is_undecidable=factor.is_undecidable
     )

@@ -69,6 +69,14 @@ def is_ray(task: Task, x: Array, d: Array, units: Array) -> bool:
     return bool(sweep.outputs[0] < -CLEARLY * output_sizes(program, sweep, np.abs(far), with_values=True)[0])
 
 
+def has_left_along_a_ray(task: Task, start: Point, point: Point) -> bool:
+    """Whether the long moves of a convex model's descent are one. Its short ones can make it crawl."""
+    if not task.is_convex or task.polyhedron.is_ordinary(way := point.x - start.x):
+        return False
+    units = task.coordinates.natural_step
+    return is_ray(task, point.x, _cleaned(way, units, CLEARLY)[0], units)
+
+
 def room_beyond(task: Task, start: Point, far: Point, horizon: Horizon) -> float:
     """How much further a descent that has passed the horizon could go, in lengths of its way so far."""
     if far.fun > start.fun:  # the constraints led there

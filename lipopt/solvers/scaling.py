@@ -27,7 +27,7 @@ from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.polyhedron import Polyhedron
 from lipopt.solvers.task import Task
 
-# Sizes are read at the point and at two others, this share of a natural step away. The median of the three
+# Sizes are read at the point and at two others, this share of the distances away. The median of the three
 # is not misled by a slope that happens to vanish, or to be infinite, at the point itself.
 NEARBY = 1e-2
 # A variable within this factor of the typical one is taken to be in the same units.
@@ -57,7 +57,7 @@ def measure_again(evaluator: Evaluator, point: Point) -> Coordinates:
     task, before = evaluator.task, evaluator.task.coordinates
     sweeps = _nearby(evaluator, point, before.distances(point.x))
     units, slopes = _units_and_slopes(task, sweeps)
-    return in_units(units, (before.plain or before).length, slopes, _row_scales(task, sweeps, units), point.x)
+    return in_units(units, before.plain.length, slopes, _row_scales(task, sweeps, units), point.x)
 
 
 def slopes_near(evaluator: Evaluator, point: Point, distances: Array) -> Array:

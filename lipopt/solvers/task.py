@@ -128,7 +128,7 @@ class Task:
 
     @property
     def slope_error(self) -> float:
-        """The relative error of such slopes, and the share of a natural step over which they blur a kink."""
+        """The relative error of such slopes, and the share of the distances over which they blur a kink."""
         return DIFFERENCE_ERROR * self.noise**0.5
 
     @cached_property

@@ -12,7 +12,7 @@ from lipopt.solvers.coordinates import Coordinates
 from lipopt.solvers.evaluator import Point
 from lipopt.solvers.loop import PAUSED, Run, Verdict, descend
 from lipopt.solvers.preconditioning import Conditioning, conditioning_of, preconditioned_at
-from lipopt.solvers.rays import room_beyond
+from lipopt.solvers.rays import has_left_along_a_ray, room_beyond
 from lipopt.solvers.result import Status
 from lipopt.solvers.sampled.stages import Stages
 from lipopt.solvers.scaling import measure_again
@@ -70,19 +70,23 @@ class Ending:
         return is_better(self.run, self.attempt.source.merit, point, self.point, self.margin)
 
     @cached_property
-    def room(self) -> float | None:
-        """None within the horizon. Beyond it, how many times further the descent could go: zero at a limit,
-        and infinity if there is none ahead.
-        """
-        run, point, start = self.run, self.point, self.attempt.start.point
-        return room_beyond(run.task, start, point, run.horizon) if run.horizon.is_passed(point) else None
+    def is_far(self) -> bool:
+        return self.run.horizon.is_passed(self.point)
 
-    @property
+    @cached_property
+    def room(self) -> float:
+        """How many times further a far descent could go: zero at a limit, and infinity with none ahead."""
+        return room_beyond(self.run.task, self.attempt.start.point, self.point, self.run.horizon)
+
+    @cached_property
     def is_endless(self) -> bool:
         """By a ray, or by a best point beyond the horizon. A drift along a plateau gives none."""
-        best = self.run.evaluator.best
-        has_gone = self.room == math.inf and best and best.feasible and self.run.horizon.is_passed(best)
-        return bool(has_gone) or self.verdict.status == Status.UNBOUNDED
+        run, best, status = self.run, self.run.evaluator.best, self.verdict.status
+        if self.is_far and best and best.feasible and run.horizon.is_passed(best) and self.room == math.inf:
+            return True
+        if status == PAUSED:
+            return has_left_along_a_ray(run.task, self.attempt.start.point, self.point)
+        return status == Status.UNBOUNDED
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -132,7 +136,7 @@ def carry_out(
 
 def _renewed(run: Run, solved: Solved | None, point: Point) -> Coordinates:
     """Preconditioned coordinates stay so, even where better ones cannot be made."""
-    if run.task.coordinates.plain is None:
+    if not run.task.coordinates.is_preconditioned:
         return measure_again(run.evaluator, point)
     better = preconditioned_at(run.evaluator, point, solved) if solved else None
     return better or run.task.coordinates._replace(x=point.x)
@@ -146,6 +150,6 @@ def _is_stale(task: Task, point: Point) -> bool:
     """Where the data changes with the point, so do the valleys, at once, and the constraints' scales."""
     if task.is_own_qp:
         return False
-    if task.coordinates.plain is not None:
+    if task.coordinates.is_preconditioned:
         return anywhere(point.x != task.coordinates.x)
     return bool(task.duals.size) and task.coordinates.is_far_from(point.x)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lipopt._matrices import largest
-from lipopt.solvers.attempts import trials
+from lipopt.solvers.attempts import restoration, trials
 from lipopt.solvers.attempts.attempt import LONG_PAUSE, Attempt, Ending
 from lipopt.solvers.attempts.starts import feasible_start, from_another_start, from_the_origin, general_source
 from lipopt.solvers.convex.source import Convex
@@ -30,8 +30,7 @@ from lipopt.solvers.verdict import escape
 
 def _afresh(ending: Ending, point: Point, **settings: Any) -> Attempt:
     """From `point` with nothing learnt, in plain coordinates that suit it."""
-    run, coordinates = ending.run, ending.run.task.coordinates
-    coordinates = coordinates.plain or coordinates
+    run, coordinates = ending.run, ending.run.task.coordinates.plain
     if coordinates.is_far_from(point.x) and not run.horizon.is_passed(point):
         coordinates = measure_again(run.evaluator, point)
     run = run.on(run.task.transformed(coordinates))
@@ -40,7 +39,7 @@ def _afresh(ending: Ending, point: Point, **settings: Any) -> Attempt:
 
 def past_the_horizon(ending: Ending, uses: int) -> Attempt | None:
     """A descent that would meet a limit further on is not unbounded."""
-    if ending.room is None or ending.room == math.inf:
+    if not ending.is_far or ending.room == math.inf:
         return None
     horizon = ending.run.horizon.beyond((1 + ending.room) * largest(np.abs(ending.point.x)), ending.point.fun)
     run, source = ending.run._replace(horizon=horizon), ending.attempt.source
@@ -87,7 +86,7 @@ def by_sqp(ending: Ending, uses: int) -> Attempt | None:
 
 def after_a_stall(ending: Ending, uses: int) -> Attempt | None:
     """What SQP has learnt may be to blame: a step that has collapsed, or too heavy a penalty."""
-    is_stall = ending.verdict.status == Status.STALLED and ending.point.feasible and ending.room is None
+    is_stall = ending.verdict.status == Status.STALLED and ending.point.feasible and not ending.is_far
     is_by_formulas = isinstance(ending.attempt.source, SQP) and not ending.run.task.is_opaque
     if uses or not (is_stall and is_by_formulas):
         return None
@@ -97,7 +96,7 @@ def after_a_stall(ending: Ending, uses: int) -> Attempt | None:
 def by_sampling(ending: Ending, uses: int) -> Attempt | None:
     """It passes kinks that the local model does not hold, where SQP has stalled or is slow with its cuts."""
     run, task, source, status = ending.run, ending.run.task, ending.attempt.source, ending.verdict.status
-    if uses or not isinstance(source, SQP) or ending.room is not None:
+    if uses or not isinstance(source, SQP) or ending.is_far:
         return None
     if task.is_opaque:
         applies = status in (Status.STALLED, PAUSED) and has_small_faces(task.polyhedron)
@@ -105,7 +104,7 @@ def by_sampling(ending: Ending, uses: int) -> Attempt | None:
         applies = status == Status.STALLED and not (task.constrained or task.is_convex)
     if not applies:
         return None
-    run = run.on(task.transformed(task.coordinates.plain or task.coordinates))
+    run = run.on(task.transformed(task.coordinates.plain))
     keep, searches = capacity_of(task) if task.constrained else 0, LONG_PAUSE + OPENING * task.program.n
     stages = Stages(run, source.merit, ending.point, keep, searches)
     return ending.attempt._replace(run=run, source=stages, point=ending.point)
@@ -116,7 +115,11 @@ def after_a_pause(ending: Ending, uses: int) -> Attempt | None:
     if ending.verdict.status != PAUSED:
         return None
     run, source, coordinates = ending.run, ending.attempt.source, ending.run.task.coordinates
-    if isinstance(source, SQP) and coordinates.plain is None and coordinates.is_far_from(ending.point.x):
+    if (
+        isinstance(source, SQP)
+        and not coordinates.is_preconditioned
+        and coordinates.is_far_from(ending.point.x)
+    ):
         run = run.on(run.task.transformed(measure_again(run.evaluator, ending.point)))
         source = source.resumed(run)
     return ending.attempt._replace(run=run, source=source, point=ending.point)
@@ -124,23 +127,25 @@ def after_a_pause(ending: Ending, uses: int) -> Attempt | None:
 
 def with_a_heavier_penalty(ending: Ending, uses: int) -> Attempt | None:
     """The penalty was too light to hold the descent near the constraints, unless the model is unbounded."""
-    evaluator, is_far = ending.run.evaluator, ending.room is not None
+    evaluator = ending.run.evaluator
     assert evaluator.best is not None
-    if ending.point.feasible or not (evaluator.best.feasible or is_far):
+    if ending.point.feasible or not (evaluator.best.feasible or ending.is_far):
         return None
-    if is_far:
-        escape.along_ray(evaluator, evaluator.best, ending.point)
+    if ending.is_far:
+        restoration.try_the_ray(evaluator, evaluator.best, ending.point)
     return _afresh(ending, evaluator.best, heavier=GROWTH ** (2 * uses + 2))
 
 
 def toward_feasibility(ending: Ending, uses: int) -> Attempt | None:
-    """From the point that breaks the constraints least. They may hold so far from it that no natural step
-    shows a gain. Or it may lie at the edge of a plateau of the violation, which the descent went on along.
+    """No feasible point is known, so look around the one that breaks the constraints least.
+
+    Newton's step finds constraints that hold too far off for the QP to see. A probe finds the way down from
+    a plateau of the violation, if that point is at its edge.
     """
     run, best = ending.run, ending.run.evaluator.best
     if best is None or best.feasible:
         return None
-    nearer = escape.toward_feasibility(run, best)
+    nearer = restoration.newton_step(run, best)
     nearer = nearer or escape.probe(run.evaluator, ending.attempt.source.merit, best, 0.0, ending.number)
     return _from(ending, nearer, uses) if nearer and ending.is_beaten_by(nearer) else None
 
@@ -161,7 +166,9 @@ def from_a_better_point(ending: Ending, uses: int) -> Attempt | None:
 
 
 def by_restarts(ending: Ending, uses: int) -> Attempt | None:
-    return _from(ending, trials.by_restarts(ending), uses)
+    """A better point so near refutes the ending. If it is infeasible, the ending stands unless beaten."""
+    attempt = _from(ending, trials.by_restarts(ending), uses)
+    return attempt._replace(earlier=ending.best) if attempt and not attempt.point.feasible else attempt
 
 
 def by_another_path(ending: Ending, uses: int) -> Attempt | None:

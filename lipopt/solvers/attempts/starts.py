@@ -10,7 +10,7 @@ import numpy as np
 from lipopt._matrices import Array, anywhere, largest
 from lipopt.solvers.attempts.attempt import Attempt, Ending, Start, Starts
 from lipopt.solvers.convex.source import Convex
-from lipopt.solvers.evaluator import Evaluator, Point, point_of
+from lipopt.solvers.evaluator import Point, point_of
 from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.merit import merit_in
 from lipopt.solvers.monitor import violation
@@ -80,10 +80,7 @@ def from_the_origin(ending: Ending, uses: int) -> Attempt | None:
     is_broken = violation(run.task, point) > LARGEST_VIOLATION
     if ending.attempt.earlier or not (is_broken or ending.margin > LOST * run.options.tol * abs(point.fun)):
         return None
-    evaluator = Evaluator(
-        run.task.unscaled(), run.evaluator.limits
-    )  # a new one, or a far point would stay best
-    run = run._replace(evaluator=evaluator)
+    run = run._replace(evaluator=run.evaluator.afresh(run.task.unscaled()))  # or a far point would stay best
     if (origin := run.evaluator.evaluate(0 * point.x)).fun == np.inf or not polyhedron.is_ordinary(origin.x):
         return None
     return first_attempt(run, origin, start.others, None if is_broken else ending)
@@ -97,8 +94,9 @@ def from_another_start(ending: Ending, uses: int) -> Attempt | None:
     best, task, others = ending.best, ending.run.task, ending.attempt.start.others
     is_infeasible, flat = best.finding.evidence.status == Status.INFEASIBLE, best.finding.flat
     if best.is_success:
-        was_no_trap = best is not ending and ending.is_success and flat.size < task.program.n
-        if was_no_trap or not anywhere(best.point.x[flat] == 0):
+        # One other start that succeeds, and does no better, clears a plateau in only some of the variables.
+        is_cleared = best is not ending and ending.is_success and flat.size < task.program.n
+        if is_cleared or not anywhere(best.point.x[flat] == 0):
             return None
     elif is_infeasible and task.is_convex:
         return None

@@ -19,26 +19,27 @@ from lipopt.solvers.verdict.escape import SEED
 
 # A descent of up to this work, a quarter of a second, is cheap to repeat.
 CHEAP = 5e8
-# Restarts begin on both sides, at this share of a natural step, and take so many searches. A saddle needs
+# Restarts begin on both sides, at this share of the distances, and take so many searches. A saddle needs
 # one direction. Tied branches are many, so they get the third figure.
 RESTART, RESTART_SEARCHES, DIRECTIONS = 1e-2, 6, 16
 # On the short path, no variable moves by more than this share of its distance at a time.
 SHORT_REACH = 0.25
-# Over this share of a natural step, only a kink changes the gradient by the second share.
+# Over this share of the distances, only a kink changes the gradient by the second share.
 ACROSS, KINK = 1e-5, 1e-2
 
 
 def _aside(ending: Ending, coordinates: Coordinates) -> Run:
     run = ending.run
-    return run.on(run.task.transformed(coordinates.plain or coordinates))._replace(most_work=ending.most_work)
+    return run.on(run.task.transformed(coordinates.plain))._replace(most_work=ending.most_work)
 
 
 def _better(
     ending: Ending, trials: Iterator[tuple[Run, SQP, Point | None]], searches: int, basin: float = 0.0
 ) -> Point | None:
-    """The best point of the run, as soon as a trial has made that clearly better than the ending's.
+    """The first point to go on from that a trial finds: the run's best, if that clearly beats the ending's.
 
-    A trial ends once it has come back to within the share `basin` of a natural step.
+    Under curved constraints a short trial seldom ends feasible, so an end with a lower merit will do too.
+    A trial ends once it has come back to within the share `basin` of the distances.
     """
     near = basin * ending.run.task.coordinates.distances(ending.point.x)
 
@@ -46,10 +47,14 @@ def _better(
         return everywhere(np.abs(point.x - ending.point.x) < near)
 
     for run, source, point in trials:
-        if point is not None:
-            carry_out(Attempt(run, source, point, ending.attempt.start), searches, has_returned)
+        if point is None:
+            continue
+        trial, verdict = carry_out(Attempt(run, source, point, ending.attempt.start), searches, has_returned)
         if (best := run.evaluator.best) and ending.is_beaten_by(best):
             return best
+        merit = max(ending.attempt.source.merit, trial.source.merit, key=lambda each: each.weight)
+        if ending.point.feasible and merit(verdict.point) < merit(ending.point) - ending.margin:
+            return verdict.point
     return None
 
 

@@ -63,7 +63,7 @@ class Convex:
         limits = task.step_rows.around(point.x, coordinates.natural_step)._replace(holds=point.feasible)
         model = run.evaluator.linearise(sweep, math.inf)
         problem = subproblem(model, self.merit.seed, limits, self._duals, hard=True)
-        last = self._duals if self._duals and self._duals.rows.size == problem.slack.size else None
+        last = problem.fitting(self._duals)
         hessian = Hessian(model.width, None, *hessian_terms(model, problem.seed, last and last.kinks))
         wanted = stopping.tolerances(task, problem, hessian, sweep, last, run.options.tol)
         length = max(coordinates.length, largest(wanted.distances) / MISSCALED)
@@ -73,9 +73,8 @@ class Convex:
         )
         if found is None:
             return None
-        found = found._replace(
-            slack=found.slack + problem.seed[1:] @ point.violations
-        )  # as the merit has them
+        penalty = problem.seed[1:] @ point.violations  # which the merit has, and this QP has not
+        found = found._replace(slack=found.slack + penalty)
         solved = solved_at(task, point, self.merit(point), problem, hessian, found, wanted)
         return tested(run.evaluator, solved) if point.feasible and solved.is_worth_testing else solved
 

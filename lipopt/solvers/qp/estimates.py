@@ -53,9 +53,7 @@ class Factors:
         degrees = np.bincount(np.concatenate([columns, i[i != j], j[i != j]]))
         # The libraries' ordering, AMD, leaves nodes of such a degree to the end, where they fill in.
         hubs = np.count_nonzero(np.concatenate([lengths, degrees]) > 10 * size**0.5)
-        work = float(
-            lengths @ lengths + np.count_nonzero(degrees > 1) ** 3 / 3
-        )  # with the rows eliminated first
+        work = float(lengths @ lengths + np.count_nonzero(degrees > 1) ** 3 / 3)  # the rows eliminated first
         if work > enough:
             if not self._found[0] / 2 <= rows.size + i.size <= 2 * self._found[0]:
                 self._found = rows.size + i.size, _kkt_work(layout, enough)

@@ -17,6 +17,7 @@ NEAR = 1e-3
 TOLERANCE = 1e-11
 # The constraints that the model adds for itself may always be broken by this share of the step.
 INNER_VIOLATION = 1e-9
+NEARLY_EXACT = 1e-9  # a forcing term below this asks for more than a step
 HOPELESS = 1e300  # the largest error of an answer that is finite
 POLYHEDRAL = frozenset({Box, Simplices, Hubers})
 
@@ -97,7 +98,7 @@ class Accuracy(NamedTuple):
             return exact, np.inf
         share = (gap + ((residual @ residual) * length) ** 0.5) / decrease
         # Near the end a rough step would only put the stopping test off.
-        forcing = self.forcing if decrease > small else min(self.forcing, INNER_VIOLATION)
+        forcing = self.forcing if decrease > small else min(self.forcing, NEARLY_EXACT)
         # Of those that fail, the better steps rank first.
         return exact, min(share / forcing, 1 + share / NEAR)
 

@@ -47,7 +47,8 @@ class Router:
             answer = solver.solve(job, budget) or start._replace(error=np.inf)
             self._seconds_left()
             if job.is_infeasible:
-                return start._replace(error=np.inf)
+                job.best, winner = start._replace(error=np.inf), None
+                break
             is_final = answer.is_accepted or longest < answer.size < np.inf
             if is_final or answer.is_converged or answer.error < (job.best.error if winner else np.inf):
                 is_polish = winner and solver is NEWTON and job.best.is_close

@@ -31,6 +31,7 @@ from lipopt.solvers.qp.work import BLAS, CALL, LONGEST, cholesky_work, gram_work
 # Conjugate gradients stop at this share of the residual. They are not tried with fewer iterations than the
 # second figure to spend, and never get more than the third.
 CG_REDUCTION, FEWEST, MOST = 0.05, 20, 500
+FEW_UNKNOWNS = 100  # up to this many are factored sooner than the rows are sorted out
 
 Term = tuple[Matrix, Array]
 Operator = tuple[Matrix, Callable[[Array], Array], Array]
@@ -90,7 +91,7 @@ class NewtonSystems:
 
     def _work_by_rows(self, terms: list[Term], operators: list[Operator]) -> float:
         n, hessian = self._qp.linear.size, self._qp.hessian
-        if hessian.matrix is not None or hessian.operators or operators or n <= FEWEST**2 / 4:
+        if hessian.matrix is not None or hessian.operators or operators or n <= FEW_UNKNOWNS:
             return np.inf
         count = sum(
             len(rows) if is_dense(rows) else int((nonzeros_by_row(rows) > 1).sum())

@@ -1,4 +1,4 @@
 """The paper's direction, from a bundle of subgradients sampled near the point.
 
-It imports the loop's parts and `qp`, and needs nothing of a model but its oracle. Begin with `source.py`.
+It needs no local model. Begin with `source.py`; `stages.py` adds the scales and the radii of "auto".
 """

@@ -16,7 +16,7 @@ from lipopt.solvers.sampled.source import Sampled
 from lipopt.solvers.scaling import SAME_UNITS, in_units, slopes_near
 from lipopt.solvers.subproblem.stopping import SHORT, negligible
 
-# Sampling radii, as shares of a natural step. Each holds until the point is stationary for it.
+# Sampling radii, as shares of the distances. Each holds until the point is stationary for it.
 RADII = (1e-6, 1e-8, 1e-10)
 # Once there is a verdict, the later radii try for a vector this many times shorter. One steep variable can
 # make the slopes of all the others look short.
@@ -49,6 +49,7 @@ def _source(
 
 
 def overshoot(run: Run, point: Point) -> Point:
+    """The end of a short quasi-Newton descent from `point`, which opens a second path for SQP."""
     coordinates = run.task.coordinates
     source = _source(run, merit_in(coordinates), coordinates, OVERSHOOT, OPENING_BUNDLE, 0)
     source.aim(_radius(run, coordinates, point, RADII[0]), _short(run, coordinates))

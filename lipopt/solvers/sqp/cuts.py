@@ -25,15 +25,15 @@ from lipopt.solvers.task import Task
 CUTS_PER_VARIABLE, SPARE_CUTS, MOST_CUTS, CUT_NUMBERS = 2, 10, 200, 2_000_000
 # A search that gains nothing still brings a cut, so this many more are allowed for each cut that is kept.
 NULL_STEPS = 3
-# Cuts are evidence only from within this share of a natural step.
+# Cuts are evidence only from within this share of the distances.
 CUT_RADIUS = 1e-5
 # Once the QP gains no more, the matrix fades by this factor at each step, so that v gets short.
 FADING = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class NoCuts:
-    """The interface, as it is for a model that lists all its pieces."""
+class Cuts:
+    """The interface. This base holds none, and serves a model that lists all its pieces."""
 
     pieces: tuple[Cut, ...] = ()
     slopes: Array | None = None  # those measured nearby, for the stopping test
@@ -50,19 +50,19 @@ class NoCuts:
         """The distance of the furthest cut that holds weight."""
         return 0.0
 
-    def as_evidence(self, evaluator: Evaluator, point: Point) -> "NoCuts":
+    def as_evidence(self, evaluator: Evaluator, point: Point) -> "Cuts":
         """Itself, if a verdict at `point` may rest on it. Else one for which the QP must be solved again."""
         return self
 
-    def after(self, evaluator: Evaluator, solved: Solved, step: Step) -> "NoCuts":
+    def after(self, evaluator: Evaluator, solved: Solved, step: Step) -> "Cuts":
         return self
 
-    def in_another_basis(self) -> "NoCuts":
+    def in_another_basis(self) -> "Cuts":
         return self
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cuts(NoCuts):
+class OpaqueCuts(Cuts):
     bfgs: BFGS
     capacity: int
     measured_at: Array
@@ -78,7 +78,7 @@ class Cuts(NoCuts):
         used = np.flatnonzero(self._used(solved))
         return max((float(np.linalg.norm(self.pieces[i].x - solved.point.x)) for i in used), default=0.0)
 
-    def as_evidence(self, evaluator: Evaluator, point: Point) -> "Cuts":
+    def as_evidence(self, evaluator: Evaluator, point: Point) -> "OpaqueCuts":
         distances = evaluator.task.coordinates.distances(point.x)
         radius = max(CUT_RADIUS, evaluator.task.slope_error) * distances
         near = tuple(cut for cut in self.pieces if (np.abs(cut.x - point.x) <= radius).all())
@@ -87,7 +87,7 @@ class Cuts(NoCuts):
             return replace(self, pieces=near, slopes=slopes, measured_at=point.x)
         return self if len(near) == len(self.pieces) else replace(self, pieces=near)
 
-    def after(self, evaluator: Evaluator, solved: Solved, step: Step) -> "Cuts":
+    def after(self, evaluator: Evaluator, solved: Solved, step: Step) -> "OpaqueCuts":
         pieces, bfgs = self.pieces, self.bfgs
         if pieces or not step.length:
             points = [solved.point] if step.length else []
@@ -102,7 +102,7 @@ class Cuts(NoCuts):
             bfgs = bfgs.softened(FADING)
         return replace(self, pieces=pieces, bfgs=bfgs)
 
-    def in_another_basis(self) -> "Cuts":
+    def in_another_basis(self) -> "OpaqueCuts":
         return replace(self, bfgs=BFGS(self.bfgs.support))
 
     def _used(self, solved: Solved) -> Array:
@@ -119,11 +119,11 @@ class Cuts(NoCuts):
         return weights > SHARED * weights.max(initial=0.0)
 
 
-def cuts_of(task: Task, seen: Sequence[Point]) -> NoCuts:
+def cuts_of(task: Task, seen: Sequence[Point]) -> Cuts:
     if not task.is_opaque:
-        return NoCuts()
+        return Cuts()
     capacity, coordinates = capacity_of(task), task.coordinates
-    return Cuts(
+    return OpaqueCuts(
         pieces=_cuts_at(task.program, seen),
         slopes=coordinates.slopes,
         null_steps=NULL_STEPS * capacity,

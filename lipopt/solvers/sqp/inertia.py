@@ -35,6 +35,7 @@ from lipopt.solvers.subproblem.scaled import Duals, Subproblem
 CORRECTIONS = ((1.0, 0.0), (1.0, 10.0), (0.9, 10.0), (0.5, 0.0), (0.0, 0.0))
 EXACT = 2  # how many of them keep that step
 NONE_KEPT = len(CORRECTIONS) - 1
+RETREAT = 2  # a search begins this many before the one that the last took
 # The share of the diagonal added so that rounding cannot make a semidefinite matrix fail.
 ROUNDING = 1e-13
 
@@ -92,7 +93,7 @@ def convexified(
     # Half of the damping helps to make the matrix positive, and the other half keeps it clear of singular.
     helping = np.where(np.arange(width) < model.program.n, damping / 2, ROUNDING * damping)
     base, across = up + diagonal(ROUNDING * up.diagonal(), dense), None
-    for trial in range(max(level - EXACT, 0), NONE_KEPT):
+    for trial in range(max(level - RETREAT, 0), NONE_KEPT):
         share, stiffness = CORRECTIONS[trial]
         matrix = base - share * down
         if stiffness and last is not None:

@@ -11,7 +11,7 @@ from lipopt.solvers.loop import Run, Verdict
 from lipopt.solvers.merit import Merit, first_weight
 from lipopt.solvers.result import Status
 from lipopt.solvers.sqp.corrections import corrected
-from lipopt.solvers.sqp.cuts import NoCuts, cuts_of
+from lipopt.solvers.sqp.cuts import Cuts, cuts_of
 from lipopt.solvers.sqp.damping import Damping
 from lipopt.solvers.sqp.forcing import ROUGHEST, Forcing
 from lipopt.solvers.sqp.hessian import Curvature
@@ -34,7 +34,7 @@ class Parts(NamedTuple):
     curvature: Curvature
     damping: Damping
     forcing: Forcing
-    cuts: NoCuts
+    cuts: Cuts
 
 
 class SQP:
@@ -119,7 +119,7 @@ class SQP:
         reach = damping.reach * coordinates.distances(point.x)
         limits = task.step_rows.around(point.x, coordinates.natural_step, reach)
         problem = subproblem(model, penalty.merit.seed, limits, forcing.duals)
-        last = forcing.duals if forcing.duals and forcing.duals.rows.size == problem.slack.size else None
+        last = problem.fitting(forcing.duals)
         curvature, convex, exact = curvature.at(problem, last, damping.weight)
         self._parts = Parts(penalty, curvature, damping, forcing, cuts)
         hessian, level = cuts.added_to(convex), penalty.merit(point)

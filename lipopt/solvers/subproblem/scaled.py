@@ -59,6 +59,10 @@ class Subproblem(NamedTuple):
     slack: Array  # of those rows
     hard: Array  # the penalty kinks that are kept as constraints
 
+    def fitting(self, duals: "Duals | None") -> "Duals | None":
+        """The `duals` of an earlier QP, if it had these rows."""
+        return duals if duals and duals.rows.size == self.slack.size else None
+
 
 class Duals(NamedTuple):
     kinks: Multipliers
@@ -135,9 +139,7 @@ class ScaledQP:
         caps = self._caps[self._kept.rows.owner]
         slope = max([largest(np.abs(gradient)), *[cone.force for cone in self._cones]])
         force = largest(caps, slope)
-        if (
-            slope and self._problem.limits.holds
-        ):  # a kink far steeper than that is a constraint, and sets no scale
+        if slope and self._problem.limits.holds:  # a far steeper kink is a constraint, and sets no scale
             force = min(force, MISSCALED * slope)
         small = accuracy.relative * abs(accuracy.merit) + accuracy.noise
         self.finest = max(EPS * largest(accuracy.distances), min(small / force, radius) if force else 0.0)

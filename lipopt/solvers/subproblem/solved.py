@@ -19,11 +19,11 @@ from lipopt.solvers.subproblem.scaled import Solution, Subproblem
 from lipopt.solvers.subproblem.stopping import Tolerances
 from lipopt.solvers.task import Task
 
-# A step of this many natural ones is huge: it follows a ray, or only the QP's proximal term has ended it.
+# A step of this many times the distances is huge: it follows a ray, or only a proximal term has ended it.
 HUGE = 1e3
 # The stopping test is applied once the QP's decrease is within this many times what counts as none.
 WORTH_TESTING = 1e3
-# The last step counts as short within this share of a natural one.
+# The last step counts as short within this share of the distances.
 LAST_STEP = 1e-5
 
 

@@ -10,9 +10,9 @@ from lipopt._matrices import Array, anywhere, largest, reciprocal, row_norms, sc
 from lipopt.local.majorant import majorant
 from lipopt.local.model import LocalModel
 from lipopt.solvers.coordinates import StepLimits
-from lipopt.solvers.qp.form import Accuracy, Answer, Hessian
+from lipopt.solvers.qp.form import NEARLY_EXACT, Accuracy, Answer, Hessian
 from lipopt.solvers.qp.routing import Router
-from lipopt.solvers.subproblem.scaled import DUAL_TOLERANCE, MISSCALED, Duals, ScaledQP, Solution, Subproblem
+from lipopt.solvers.subproblem.scaled import MISSCALED, Duals, ScaledQP, Solution, Subproblem
 from lipopt.solvers.subproblem.working_set import speeds_of, working_set
 
 # Pieces and bounds within this many expected steps are kept. For an exact solve nearly all are.
@@ -83,7 +83,7 @@ def solve_subproblem(
         shift = (upper.rows.slope * missed[upper.rows.switch]).sum(axis=1)
         upper = upper._replace(rows=upper.rows._replace(gap=upper.rows.gap - shift))
     for turn in range(ROUNDS):
-        reach = max(radius * (REACH if accuracy.forcing > DUAL_TOLERANCE else WIDE_REACH), needed)
+        reach = max(radius * (REACH if accuracy.forcing > NEARLY_EXACT else WIDE_REACH), needed)
         near = upper.rows.gap <= reach * (speeds.direct + speeds.indirect)
         rescalable = turn < ROUNDS // 2
         kept = working_set(model, upper, near, speeds.direct > 0, problem.hard)

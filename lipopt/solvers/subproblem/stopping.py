@@ -1,7 +1,7 @@
 """The stopping test: whether the multipliers of a direction QP show that its point is stationary.
 
 They combine the pieces' gradients and the constraints' normals into v, the gradient of the Lagrangian. Two
-things must hold. By weak duality, the model without its damping has nothing to gain within a natural step.
+things must hold. By weak duality, the model without its damping has nothing to gain within the distances.
 And v is short beside the terms that sum to it. Both are measured at the point itself, with each constraint
 counted by its multiplier, so neither a penalty weight nor the damping nor the path so far can loosen them.
 """
@@ -55,7 +55,7 @@ class Tolerances(NamedTuple):
         return max(negligible(self.tol, value, self.noise), self.zero if abs(value) <= self.zero else 0.0)
 
     def dual_infeasibility(self, residual: Array) -> float:
-        """What a `residual` of v could hide within a natural step, beyond the dual tolerance."""
+        """What a `residual` of v could hide within the distances, beyond the dual tolerance."""
         return float(np.maximum(np.abs(residual) - self.dual_tolerance, 0.0) @ self.distances)
 
     def short(self, nearby: Array | float = np.inf) -> Array:
@@ -144,7 +144,7 @@ def _preconditioned(
     """There every coordinate has one slope, and the terms that cancel in it excuse only their rounding.
 
     A kink that is steep on one side makes a coordinate short, though the other side may be flat. So each
-    keeps the reach of a natural step, and a dual tolerance no wider than its multipliers give.
+    keeps the reach of the distances, and a dual tolerance no wider than its multipliers give.
     """
     variable, column, moves = triplets(coordinates.basis.matrix)
     reach = 1 / maxima(column, np.abs(moves) / coordinates.distances(x)[variable], x.size)

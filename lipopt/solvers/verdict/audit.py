@@ -8,13 +8,13 @@ from lipopt.expr.ops.round import UserFunction
 from lipopt.solvers.evaluator import Evaluator, Point
 from lipopt.solvers.merit import Merit
 
-# A `where` is compared with a point this share of a natural step away.
+# A `where` is compared with a point this share of the distances away.
 AWAY = 1e-2
 # It is at its boundary if its condition is this share of what it changes by over that distance. It jumps
 # there if the gap between its branches, as such a share, is larger by the second figure. At a kink they are
 # equal.
 AT_BOUNDARY, APART = 1e-3, 10.0
-# Slopes are compared with values from one to two of these shares of a natural step away, on two rays each.
+# Slopes are compared with values from one to two of these shares of the distances away, on two rays each.
 # Noise spoils only the near test, and wiggles only the far one, so a fault must show in all.
 DISTANCES = (1e-2, 1e-2, 1e-4, 1e-4)
 # The change in value may miss the slopes' range by this share of a typical change, and by this many

@@ -90,6 +90,8 @@ def branches_of(
     penalties = model.penalty_kinks if feasible else NONE
     owner = np.append(np.arange(count), found.owner[tied])
     row, kink, weight = _uses(model, tied)
+    # A kink `moves` if it is tied or uses one that is, and the objective or a `wanted` penalty uses it.
+    # f `falls` with a kink that it reaches through a negative weight.
     moves, wanted, falls = np.zeros((3, count), dtype=bool)
     moves[found.owner[tied]] = wanted[penalties] = True
     moves = reached(moves, kink, owner[row]) & reached(wanted | (cost != 0), owner[row], kink)
@@ -99,6 +101,7 @@ def branches_of(
     units = np.append(np.ones(model.width), 1 / reciprocal(ties.speeds[moves]))
 
     def rows_of(by_step: Matrix, rows: Array, kinks: Array, weights: Array) -> Matrix:
+        """`by_step`, with these entries for the rises of the kinks that move, each row of sum 1."""
         kept, shape = moves[kinks], (by_step.shape[0], units.size)
         by_rise = from_triplets(rows[kept], column[kinks[kept]], weights[kept], shape)
         matrix = scaled(add([widened(by_step, units.size), by_rise], is_dense(by_rise)), None, units)
@@ -116,6 +119,7 @@ def branches_of(
     pieces = rows_of(
         combine(model.switches, index, slope), *places, np.append(weight[used], -np.ones(each.size))
     )
+    # The hard rows: the nonlinear constraints' active pieces, the linear ones in reach, and the links.
     near = np.flatnonzero(limits.slack <= radius)
     links = [model.links] * (model.links is not None)
     active = combine(

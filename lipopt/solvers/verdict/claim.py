@@ -1,6 +1,7 @@
 """The one place where evidence becomes a claim: a status, a label and a bound.
 
 `checks.py` gathers the evidence for "auto", `run.py` for the paper's methods, and `global_search` its own.
+A multistart passes on that of its best run.
 """
 
 import math

@@ -16,7 +16,7 @@ from lipopt.solvers.verdict import escape
 from lipopt.solvers.verdict.branches import branches_of, decide
 from lipopt.solvers.verdict.ties import Ties, shortfalls, ties_of
 
-# Kinks within these shares of a natural step count as tied. The first finds descent from a corner close by,
+# Kinks within these shares of the distances count as tied. The first finds descent from a corner close by,
 # and the second decides. If its direction does not descend, some were only near, and the third decides.
 TIED = (1e-5, 1e-8, 1e-11)
 

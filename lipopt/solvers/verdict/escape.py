@@ -4,14 +4,12 @@ import numpy as np
 
 from lipopt._matrices import Array
 from lipopt.solvers.evaluator import Evaluator, Point
-from lipopt.solvers.loop import Run
-from lipopt.solvers.merit import Merit, merit_in
+from lipopt.solvers.merit import Merit
 
-# The value is probed both ways along one random direction at each of these shares of a natural step.
+# The value is probed both ways along one random direction at each of these shares of the distances.
 RADII = np.array([[1e-6], [1e-4], [1e-2], [1e-2]])
 # A step along a branch that descends grows by this factor while it gains.
 GROWTH = 4.0
-ROUNDING = 1e-10  # of a QP's step, as a share of its largest entry
 SEED = 7
 
 
@@ -43,22 +41,3 @@ def along(
             break
         length *= GROWTH
     return best if merit(best) < enough else None
-
-
-def along_ray(evaluator: Evaluator, base: Point, far: Point) -> None:
-    """Evaluate `far` less the rounding of the steps that led there. If feasible, that becomes the best."""
-    moves = np.abs(far.x - base.x) / evaluator.task.coordinates.natural_step
-    for rest in (base.x, 0.0):
-        evaluator.evaluate(np.where(moves > ROUNDING * moves.max(), far.x, rest))
-
-
-def toward_feasibility(run: Run, point: Point) -> Point | None:
-    """Newton's step for a violation of zero, if that halves it. No natural step limits its length."""
-    polyhedron, coordinates, merit = run.task.polyhedron, run.task.coordinates, merit_in(run.task.coordinates)
-    gradient = point.gradient(np.concatenate([[0.0], coordinates.row_scales]))
-    room = np.where(gradient > 0, point.x - polyhedron.lower, polyhedron.upper - point.x)
-    d = -gradient * (room > RADII[0] * coordinates.distances(point.x))
-    if not np.isfinite(shift := d * (merit.violation(point) / (d @ d))).all():
-        return None
-    moved = run.nearest(point.x + shift)
-    return moved if moved is not None and merit.violation(moved) < merit.violation(point) / 2 else None

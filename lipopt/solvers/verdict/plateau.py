@@ -10,11 +10,11 @@ from lipopt.solvers.loop import Run
 from lipopt.solvers.merit import Merit
 from lipopt.solvers.verdict.escape import SEED
 
-# A variable is flat if moving it by this share of a natural step, either way, changes nothing.
+# A variable is flat if moving it by this share of the distances, either way, changes nothing.
 NEARBY = 1e-2
 # Up to this many variables are tried one at a time, if they are not all flat together.
 ONE_BY_ONE = 20
-# A jump is looked for at these shares of a natural step, and must last through this many bisections.
+# A jump is looked for at these shares of the distances, and must last through this many bisections.
 RADII, BISECTIONS = (1e-2, 1e-1, 1.0), 30
 BLURRED_BISECTIONS = 6  # differences find a slope once they are near enough to step across the jump
 

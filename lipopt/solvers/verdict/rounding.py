@@ -24,7 +24,7 @@ def rounding_fault(solved: Solved) -> str | None:
     task, size, noise = solved.task, abs(solved.point.fun), solved.noise
     if not task.is_convex or size <= solved.tolerances.zero:
         return None
-    if task.coordinates.plain is None:
+    if not task.coordinates.is_preconditioned:
         return LOST_IN_ROUNDING if LOST * size < noise < size else None
     # An exact fit is all rounding too, but that is then small beside the data.
     sweep = solved.problem.model.sweep
