@@ -8,6 +8,7 @@ import pytest
 
 import lipopt as lo
 from lipopt.solvers.attempts import driver, trials
+from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.sampled import stages
 
 RANDOM = np.random.default_rng(0)
@@ -88,6 +89,29 @@ def steering(steps):
 def test_a_wide_recursion_takes_as_few_steps_as_a_narrow_one():
     narrow, wide = steering(45).solve(), steering(60).solve()
     assert narrow.success and wide.success and wide.nit <= narrow.nit + 10
+
+
+def test_a_long_recursion_in_a_few_variables_keeps_its_qps_narrow(monkeypatch):
+    rain, widths, solve = np.random.default_rng(0).gamma(0.4, 8, 300), [], Router.solve
+
+    def outflow(m, drain, capacity):
+        level, flows = 10.0, []
+        for inflow in rain:
+            level = m.maximum(level + inflow - 1.2, 0)
+            spill = m.maximum(level - capacity, 0)
+            flows.append(spill + drain * (level - spill))
+            level = (level - spill) * (1 - drain)
+        return m.stack(flows)
+
+    def noted(router, qp, *others):
+        widths.append(qp.linear.size)
+        return solve(router, qp, *others)
+
+    monkeypatch.setattr(Router, "solve", noted)
+    p = lo.Variable(2, value=[0.2, 20])
+    result = lo.Problem(lo.Minimize(lo.sum_squares(outflow(lo, *p) - outflow(np, 0.08, 25)))).solve()
+    assert result.success and p.value == pytest.approx([0.08, 25], rel=1e-4)
+    assert np.mean(widths) < 2 * rain.size
 
 
 def test_a_stiff_bilinear_equation_takes_tens_of_steps():

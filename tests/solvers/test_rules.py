@@ -31,6 +31,9 @@ def test_ordinary_models_need_no_retry():
         pytest.param(300079, "unbounded", id="with a heavier penalty"),
         pytest.param(300091, "stationary", id="from a better point"),
         pytest.param(300318, "stationary", id="from another start"),
+        pytest.param(41595, "unbounded", id="other starts for a feasible point"),
+        pytest.param(42449, "infeasible", id="a better point must break less"),
+        pytest.param(41307, "stationary", id="restarts at a tie that was not decided"),
         pytest.param(100303, "stationary", id="a QP that sees a tiny violation"),
         pytest.param(100214, "stationary", id="a last step that stays near"),
     ],
@@ -54,6 +57,41 @@ def test_restarts_leave_a_saddle():
     x = lo.Variable(8, value=0)
     result = solved(1e3 * lo.sum_squares(lo.diff(x)) + (lo.mean(x) ** 2 - 1) ** 2)
     assert result.success and result.fun == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_direction_descends_from_a_median_of_ties(seed):
+    """The branches of many tied order statistics are not listed, so only restarts can try them."""
+    random = np.random.default_rng(seed)
+    A, costs = random.integers(-2, 3, (6, 4)), random.integers(-1, 2, 4)
+
+    def cost(x):
+        return 2 * np.median(abs(x @ A.T), axis=-1) + x @ costs / 2
+
+    result = solved(cost(lo.Variable(4, bounds=([-1, -1, 0, 0], 1))))
+    nearby = np.clip(result.x + 1e-4 * random.standard_normal((5000, 4)), [-1, -1, 0, 0], 1)
+    assert result.success and cost(nearby).min() > result.fun - 1e-7
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ray_is_told_from_the_moves_of_bounded_variables(seed):
+    x = lo.Variable(4, value=10 * np.random.default_rng(seed).standard_normal(4))
+    for cost, rule in [
+        (-x[0], lo.sum_squares(x[1:]) <= 1),
+        (lo.sum(lo.exp(x[1:]) - x[1:]) - x[0], x[0] >= x[1] ** 2),
+    ]:
+        start = x.value
+        assert lo.Problem(lo.Minimize(cost), [rule]).solve(max_iter=200).status == "unbounded"
+        x.value = start
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_an_infeasible_semidefinite_program_gets_its_verdict(seed):
+    """Under a heavy penalty the steps are only the QP's noise, and must not brake the damping."""
+    random = np.random.default_rng(seed)
+    n, gap = random.integers(2, 5), 10 ** random.uniform(-3, 0)
+    X = lo.Variable((n, n), symmetric=True, value=np.diag(random.standard_normal(n)))
+    assert solved(seed % 2 * lo.sum_squares(X), [X >> 0, lo.trace(X) <= -gap]).status == "infeasible"
 
 
 def test_a_long_descent_goes_on_after_a_pause():

@@ -34,7 +34,7 @@ class Start(NamedTuple):
     coordinates: Coordinates
     others: Starts | Iterator[Array]  # those that are left, once they have been asked for
     has_other_paths: bool = True  # whether those are still to be tried
-    has_stalled: bool = False  # the descent from it, even if it then went on
+    stalled_at: float = -math.inf  # the value at which the descent from it stalled, if it did
 
 
 class Attempt(NamedTuple):

@@ -90,7 +90,8 @@ def after_a_stall(ending: Ending, uses: int) -> Attempt | None:
     is_by_formulas = isinstance(ending.attempt.source, SQP) and not ending.run.task.is_opaque
     if uses or not (is_stall and is_by_formulas):
         return None
-    return _afresh(ending, ending.point)._replace(start=ending.attempt.start._replace(has_stalled=True))
+    start = ending.attempt.start._replace(stalled_at=ending.point.fun)
+    return _afresh(ending, ending.point)._replace(start=start)
 
 
 def by_sampling(ending: Ending, uses: int) -> Attempt | None:
@@ -115,11 +116,8 @@ def after_a_pause(ending: Ending, uses: int) -> Attempt | None:
     if ending.verdict.status != PAUSED:
         return None
     run, source, coordinates = ending.run, ending.attempt.source, ending.run.task.coordinates
-    if (
-        isinstance(source, SQP)
-        and not coordinates.is_preconditioned
-        and coordinates.is_far_from(ending.point.x)
-    ):
+    is_stale = not coordinates.is_preconditioned and coordinates.is_far_from(ending.point.x)
+    if isinstance(source, SQP) and is_stale:
         run = run.on(run.task.transformed(measure_again(run.evaluator, ending.point)))
         source = source.resumed(run)
     return ending.attempt._replace(run=run, source=source, point=ending.point)

@@ -90,7 +90,8 @@ def by_another_path(ending: Ending) -> Point | None:
     has_moved = not start.point.feasible or start.point.fun > ending.point.fun + ending.margin
     if not has_moved or is_least(task, ending.point, ending.margin):
         return None
-    return _better(ending, _paths(ending, start.has_stalled or status == Status.STALLED), LONG_PAUSE, RESTART)
+    has_stalled = status == Status.STALLED or ending.point.fun + ending.margin < start.stalled_at
+    return _better(ending, _paths(ending, has_stalled), LONG_PAUSE, RESTART)
 
 
 def _paths(ending: Ending, has_stalled: bool) -> Iterator[tuple[Run, SQP, Point | None]]:

@@ -86,7 +86,9 @@ class SQP:
     def direction(self, point: Point) -> Direction | Verdict:
         evaluator, task = self._run.evaluator, self._run.task
         if not (point.feasible or task.is_on_the_polyhedron(point.x)):
-            return Verdict(Status.STALLED, point)
+            if (restored := self._run.nearest(point.x)) is None:  # an inexact QP has let it drift off
+                return Verdict(Status.STALLED, point)
+            point = restored
         if verdict := at_the_least_value(task, point):
             return verdict
         while self._idle < self._patience(point):
@@ -162,8 +164,10 @@ class SQP:
             penalty = before.after(solved, step.point, is_stuck=not has_gained)
         is_heavier = penalty.merit.weight > before.merit.weight
         self._idle = 0 if has_gained or is_heavier else self._idle + 1
-        if is_heavier and not has_gained:  # the penalty was to blame, so the step teaches the others nothing
-            self._parts = self._parts._replace(penalty=penalty)
+        if is_heavier and (not has_gained or before.is_in_vain(solved)):
+            self._parts = self._parts._replace(
+                penalty=penalty
+            )  # the step was noise, and teaches no other part
             return
         self._parts = Parts(
             penalty,

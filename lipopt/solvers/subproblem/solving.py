@@ -13,7 +13,7 @@ from lipopt.solvers.coordinates import StepLimits
 from lipopt.solvers.qp.form import NEARLY_EXACT, Accuracy, Answer, Hessian
 from lipopt.solvers.qp.routing import Router
 from lipopt.solvers.subproblem.scaled import MISSCALED, Duals, ScaledQP, Solution, Subproblem
-from lipopt.solvers.subproblem.working_set import speeds_of, working_set
+from lipopt.solvers.subproblem.working_set import speeds_of, thinned, working_set
 
 # Pieces and bounds within this many expected steps are kept. For an exact solve nearly all are.
 REACH, WIDE_REACH = 30.0, 1e6
@@ -37,7 +37,7 @@ def subproblem(
     if hard and seed.size > 1:
         kinks = model.penalty_kinks
         kept[kinks] = model.pieces.active_slope[kinks] == 0
-    return Subproblem(model, seed, upper, speeds, limits, linear, slack, kept)
+    return Subproblem(model, seed, thinned(model, upper, speeds), speeds, limits, linear, slack, kept)
 
 
 def _may_have_crossed(problem: Subproblem, w: Array, gap: Array, dropped: Array, reach: float) -> bool:

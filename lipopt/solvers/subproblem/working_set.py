@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipopt._matrices import Array, anywhere, everywhere, maxima, reciprocal, sums
+from lipopt._matrices import Array, anywhere, everywhere, largest, maxima, places_of, reciprocal, sums
 from lipopt.local.majorant import SHALLOW, Majorant, Rows, Uses, reached, restricted, round_edges
 from lipopt.local.model import LocalModel
+
+# A recursion with this many kinks for each variable is crowded.
+CROWDED = 20
 
 
 class Speeds(NamedTuple):
@@ -45,6 +48,21 @@ def speeds_of(model: LocalModel, upper: Majorant) -> Speeds:
         if everywhere(before == kinks):
             break
     return Speeds(direct, indirect, 1 / reciprocal(kinks))
+
+
+def thinned(model: LocalModel, upper: Majorant, speeds: Speeds) -> Majorant:
+    """In a crowded nonconvex recursion, all but the nearest inner kinks are put out of reach.
+
+    Each would bring all that follows it into the QP. Their many small bends act as curvature, which the
+    damping stands for.
+    """
+    rows, n = upper.rows, model.program.n
+    if upper.is_tight or not (model.structure.narrow and model.count > CROWDED * n):
+        return upper
+    inner = places_of(np.isin(rows.owner, upper.nested.kink) & (speeds.direct > 0))
+    distances, gap = rows.gap[inner] / speeds.direct[inner], rows.gap.copy()
+    gap[inner[distances > largest(np.sort(distances)[:n], 0.0)]] = np.inf
+    return upper._replace(rows=rows._replace(gap=gap))
 
 
 def working_set(model: LocalModel, upper: Majorant, near: Array, moving: Array, hard: Array) -> WorkingSet:

@@ -1,5 +1,6 @@
 """Each route through the QP solvers, judged by HiGHS or a closed form."""
 
+import clarabel
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -131,3 +132,21 @@ def test_a_solve_after_a_small_change_starts_from_the_last_multipliers(monkeypat
     slope, used = (b - A @ x.value) @ A, np.abs(x.value) > 1e-7
     assert np.abs(slope).max() <= 19.8 + 1e-5
     assert slope[used] == pytest.approx(19.8 * np.sign(x.value[used]), abs=1e-5)
+
+
+def test_a_breakdown_of_clarabel_is_a_failed_route(monkeypatch):
+    class PanicException(BaseException):
+        """Rust's panics reach Python under this name, and are no Exception."""
+
+    class Broken:
+        def __init__(self, *_):
+            self.set_termination_callback = lambda _: None
+
+        def solve(self):
+            raise PanicException("Eigval error")
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", Broken)
+    x = lo.Variable(2)
+    outcome = outcome_of(lo.Problem(lo.Minimize(lo.norm(x - 1) + 2 * lo.norm(x))), qp_solver="clarabel")
+    assert outcome.result.fun == pytest.approx(2**0.5) and outcome.result.success
+    assert outcome.failures["clarabel"]
