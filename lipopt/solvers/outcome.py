@@ -62,8 +62,7 @@ def outcome_of(
         **claim_of(evidence, task.sign),
     )
     multipliers = verdict.multipliers if result.success else None
-    has_duals = result.success and verdict.solved and not task.is_opaque
-    duals = verdict.solved.solution.duals if has_duals else None
+    duals = verdict.solved.solution.duals if result.success and verdict.solved else None
     return Outcome(
         result,
         evidence,

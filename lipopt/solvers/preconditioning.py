@@ -18,17 +18,14 @@ from lipopt._matrices import (
     Array,
     Matrix,
     add,
-    anywhere,
     diagonal,
     entries,
     favours_dense,
     finite,
     gram,
     largest,
-    nonzeros_by_row,
     row_norms,
     scaled,
-    squared_columns,
     stored,
     to_dense,
 )
@@ -100,7 +97,7 @@ def preconditioned_at(evaluator: Evaluator, point: Point, solved: Solved) -> Coo
 
 
 def _may_hide_a_valley(blocks: list[Rows], solved: Solved) -> bool:
-    if _has_own_terms(blocks) or (factor := _factored(blocks)) is None:
+    if (factor := _factored(blocks)) is None:
         return False
     return largest(factor.stretch) > WELL_CONDITIONED and not (
         solved.is_stationary and _hides_nothing(factor, solved)
@@ -173,17 +170,6 @@ def _constraint_rows(task: Task, x: Array, forces: tuple[Array, Array], size: fl
             (rows, size / room + np.minimum(np.abs(forces[0][polyhedron.general]), STEEP * size / room))
         )
     return found
-
-
-def _has_own_terms(blocks: list[Rows]) -> bool:
-    """Whether each variable has a term to itself that keeps it apart from the others, as in a lasso."""
-    if not any(anywhere(nonzeros_by_row(rows) == 1) for rows, _ in blocks):
-        return False
-    squares = sum([squared_columns(rows, weights**2) for rows, weights in blocks])
-    alone = sum(
-        [squared_columns(rows, weights**2 * (nonzeros_by_row(rows) == 1)) for rows, weights in blocks]
-    )
-    return bool(np.all(alone * WELL_CONDITIONED**2 > squares))
 
 
 def _factored(blocks: list[Rows]) -> Factor | None:

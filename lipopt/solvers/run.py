@@ -97,10 +97,9 @@ def _plainly(run: Run, verdict: Verdict, evidence: Evidence | None = None) -> Fi
 
 
 def _finish_of(ending: Ending) -> Finish:
-    """A QP's evidence holds for its own point. That of samples or cuts holds for the best one near it too."""
-    finish = _plainly(ending.run, ending.verdict, ending.finding.evidence)
-    is_by_a_qp = ending.is_success and ending.verdict.solved is not None and not ending.run.task.is_opaque
-    point = ending.point if is_by_a_qp else finish.point
+    """A QP's evidence holds for its own point. That of samples holds for the best one near it too."""
+    is_by_a_qp = ending.is_success and ending.verdict.solved is not None
+    point = ending.point if is_by_a_qp else _plainly(ending.run, ending.verdict).point
     return Finish(ending.run, ending.verdict, ending.finding, point)
 
 

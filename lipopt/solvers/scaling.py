@@ -10,7 +10,6 @@ from lipopt._matrices import (
     TINY,
     Array,
     Matrix,
-    anywhere,
     diagonal,
     finite,
     is_dense,
@@ -18,7 +17,6 @@ from lipopt._matrices import (
     reciprocal,
 )
 from lipopt.expr.compiler.program import Sweep
-from lipopt.expr.ops.round import Spectral
 from lipopt.local.basis import Basis
 from lipopt.local.equilibration import balanced
 from lipopt.local.sizes import objective_seed, output_sizes, sensitivity
@@ -127,9 +125,6 @@ def _units(task: Task, sweeps: list[Sweep], slopes: Array) -> Array:
     for _ in range(2 if task.duals.size else 0):  # those are weighted by their size in the units
         joint = _slopes(task, sweeps, np.concatenate([[0.0], _row_scales(task, sweeps, _centred(units))]))
         units = balanced([np.array([slopes, joint]), *rows], slopes.size)
-    if task.is_convex and any(isinstance(step.op, Spectral) for step in task.program.steps):
-        # Scaling a matrix's entries apart spoils the projection on its spectrum.
-        return np.where(np.abs(np.log(units)) > np.log(SAME_UNITS**5), _centred(units), 1.0)
     return _snapped(_centred(units, sweeps[0].tape[: units.size]))
 
 
@@ -170,8 +165,5 @@ def _equilibrated(task: Task, point: Point) -> Coordinates:
     sizes = balanced(blocks, x.size + 1)
     sizes = sizes[:-1] / sizes[-1]
     slopes = sensitivity(program, sweep, objective_seed(sweep))
-    at_zero = program.forward(polyhedron.clip(0 * x)) if anywhere(x != 0) else sweep
-    if 0 < (room := at_zero.outputs[0] - task.least.value) < np.inf:
-        sizes = np.minimum(sizes, SAME_UNITS * room / slopes)  # no variable is worth more than that
     units = _snapped(_centred(sizes))
     return in_units(units, max(middle(sizes), _size(x, units)), slopes, _row_scales(task, [sweep], units), x)

@@ -1,5 +1,7 @@
 """For each retry, and for the rules that are seldom needed, a model that ends worse without it."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -94,6 +96,14 @@ def test_an_infeasible_semidefinite_program_gets_its_verdict(seed):
     assert solved(seed % 2 * lo.sum_squares(X), [X >> 0, lo.trace(X) <= -gap]).status == "infeasible"
 
 
+def test_a_function_of_a_few_variables_gets_its_own_matrix_in_a_large_model():
+    random, x = np.random.default_rng(1), lo.Variable(700, value=0)
+    M, b = random.standard_normal((4, 4)) * [1, 3, 10, 30], random.standard_normal(700)
+    misfit = lo.function(lambda v: (np.sum((M @ v - 1) ** 2), 2 * M.T @ (M @ v - 1)), x[:4])
+    result = solved(misfit + lo.sum_squares(x - b) + lo.norm1(lo.diff(x)))
+    assert result.success and result.nit < 25
+
+
 def test_a_long_descent_goes_on_after_a_pause():
     assert test_random_nonconvex.fault(300094) == (None, "stationary")
 
@@ -165,3 +175,21 @@ def test_corrections_of_steps_that_gain_keep_a_truss_from_crawling():
     rules = [mix.T @ (area * (mix @ shift)) == loads, lengths @ area <= lengths.sum()]
     result = solved(lo.max(abs(mix @ shift)) + 0.01 * lo.sum_squares(shift), rules)
     assert result.success and result.nit < 18
+
+
+def test_bounds_limit_the_units_of_a_cantilevers_idle_bars():
+    """Steel in SI units, under two loads. A bar that bears nothing at the start hardly moves the model."""
+    joints = list(itertools.product(range(5), range(2)))
+    bars = [(p, q) for p, q in itertools.combinations(joints, 2) if q[0] and q[0] - p[0] <= 1]
+    strain = np.zeros((len(bars), len(joints), 2))
+    for row, (p, q) in zip(strain, bars):
+        along = np.subtract(q, p)
+        row[joints.index(q)], row[joints.index(p)] = along / (along @ along), -along / (along @ along)
+    strain, lengths = strain[:, 2:].reshape(len(bars), -1), np.hypot(*np.diff(bars, axis=1)[:, 0].T)
+    area, rules = lo.Variable(len(bars), value=5e-3, bounds=(1e-5, 1e-2)), []
+    for load in np.eye(16)[[-1, -3]] * [[-1e5], [2e5]]:
+        shift = lo.Variable(16, value=np.linalg.solve(1e9 * strain.T * lengths @ strain, load))
+        stress = 2e11 * strain @ shift
+        rules += [strain.T @ (lengths * area * stress) == load, abs(stress) <= 2.5e8, abs(shift) <= 0.02]
+    result = solved(7850 * lengths @ area, rules)
+    assert result.success and result.nit < 100

@@ -30,7 +30,7 @@ class Driver:
             self.run, self.fallback = attempt.run, _if_passed(attempt.earlier)
             attempt, verdict = carry_out(attempt)
             work = attempt.run.work
-            ending = Ending(attempt, verdict, number, _most_work(work - trial_work) + trial_work)
+            ending = Ending(attempt, verdict, number, _most_work(work - trial_work))
             if ending.is_endless:
                 break
             if _is_a_gain(ending, last_gain):

@@ -87,8 +87,7 @@ def by_sqp(ending: Ending, uses: int) -> Attempt | None:
 def after_a_stall(ending: Ending, uses: int) -> Attempt | None:
     """What SQP has learnt may be to blame: a step that has collapsed, or too heavy a penalty."""
     is_stall = ending.verdict.status == Status.STALLED and ending.point.feasible and not ending.is_far
-    is_by_formulas = isinstance(ending.attempt.source, SQP) and not ending.run.task.is_opaque
-    if uses or not (is_stall and is_by_formulas):
+    if uses or not (is_stall and isinstance(ending.attempt.source, SQP)):
         return None
     start = ending.attempt.start._replace(stalled_at=ending.point.fun)
     return _afresh(ending, ending.point)._replace(start=start)

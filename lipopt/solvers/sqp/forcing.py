@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from lipopt.solvers.evaluator import Point
 from lipopt.solvers.sqp.damping import LARGEST_CHANGE
 from lipopt.solvers.subproblem.scaled import Duals
 from lipopt.solvers.subproblem.solved import Solved
@@ -24,12 +23,10 @@ class Forcing(NamedTuple):
     def is_crawling(self, solved: Solved) -> bool:
         return self.term < CRAWL and solved.size > self.radius / 2 and solved.solution.decrease > solved.noise
 
-    def after(self, solved: Solved, point: Point, length: float, gain: float) -> "Forcing":
+    def after(self, solved: Solved, length: float, gain: float) -> "Forcing":
         """The term is the root of the relative gain."""
         radius = max(length, 1 / LARGEST_CHANGE) * solved.size or self.radius / LARGEST_CHANGE
         term = (gain / (abs(solved.merit) + gain)) ** 0.5 if gain > 0 else 0.0
-        if solved.multipliers.size and not solved.task.polyhedron.is_ordinary(point.x):
-            term = 0.0  # a run that leaves for infinity shows the model unbounded only if it stays feasible
         term = min(term, ROUGHEST) if term > FINEST else FINEST
         return Forcing(radius, solved.solution.duals, term, solved.tolerances)
 

@@ -45,6 +45,13 @@ class Search(NamedTuple):
         point, _ = self._corrected(step.point, lambda trial: self.merit(trial) < level)
         return step if point is None else step._replace(point=self.run.evaluator.completed(point))
 
+    def projected(self, step: Step) -> Step:
+        """The step, put back on the linear constraints if an inexact QP has let it drift off them."""
+        point = step.point
+        if point.feasible or self.run.task.is_on_the_polyhedron(point.x):
+            return step
+        return step._replace(point=self.run.nearest(point.x) or point)
+
     def _trial(self, d: Array) -> Point:
         return self.run.evaluator.peek(self.direction.origin.x + d)
 

@@ -22,9 +22,8 @@ from lipopt.solvers.subproblem.scaled import Duals
 from lipopt.solvers.subproblem.solved import Solved, after_the_test, at_the_least_value, solved_at, tested
 from lipopt.solvers.subproblem.solving import FINEST, solve_subproblem, subproblem
 
-# Searches in a row that gain nothing, before giving up. They are enough to take any damping away. Under the
-# heaviest penalty the damping hardly counts, so the second figure will do.
-STALLED_AFTER, INFEASIBLE_AFTER = 10, 3
+# Searches in a row that gain nothing, before giving up. They are enough to take any damping away.
+STALLED_AFTER = 10
 # A norm is kept as a cone while its apex is within this many expected steps.
 NEAR = 4.0
 
@@ -86,12 +85,10 @@ class SQP:
     def direction(self, point: Point) -> Direction | Verdict:
         evaluator, task = self._run.evaluator, self._run.task
         if not (point.feasible or task.is_on_the_polyhedron(point.x)):
-            if (restored := self._run.nearest(point.x)) is None:  # an inexact QP has let it drift off
-                return Verdict(Status.STALLED, point)
-            point = restored
+            return Verdict(Status.STALLED, point)
         if verdict := at_the_least_value(task, point):
             return verdict
-        while self._idle < self._patience(point):
+        while self._idle < STALLED_AFTER + self._parts.cuts.null_steps:
             self.solved = None  # so that two models are never held at once
             solved, parts = self.solve(point), self._parts
             self.solved = solved
@@ -151,7 +148,7 @@ class SQP:
         search = Search(run, penalty.merit, direction._replace(longest=longest), solved.merit, correct)
         step = search.step(solved.noise, cuts.shortest)
         is_slow = step.length == 1 and not step.rejected and forcing.is_crawling(solved) and not cuts.pieces
-        return search.polished(step) if is_slow else step
+        return search.projected(search.polished(step) if is_slow else step)
 
     def update(self, direction: Direction, step: Step) -> None:
         solved, (before, curvature, damping, forcing, cuts) = self.solved, self._parts
@@ -173,19 +170,14 @@ class SQP:
             penalty,
             curvature.after(solved, length, gain),
             damping.after(solved, length, gain),
-            forcing.after(solved, step.point, length, gain),
+            forcing.after(solved, length, gain),
             cuts.after(self._run.evaluator, solved, step),
         )
-
-    def _patience(self, point: Point) -> int:
-        is_hopeless = not point.feasible and self._parts.penalty.is_heaviest
-        return (INFEASIBLE_AFTER if is_hopeless else STALLED_AFTER) + self._parts.cuts.null_steps
 
     def _without_progress(self, point: Point) -> Verdict:
         """The constraints are taken to be inconsistent if even the heaviest penalty finds nothing to gain."""
         solved = self.solved
         if solved is None or point.feasible:
             return Verdict(Status.STALLED, point, small=solved.small if solved else 0.0, solved=solved)
-        return solved.verdict(
-            Status.INFEASIBLE if self._parts.penalty.is_in_vain(solved) else Status.STALLED, point
-        )
+        is_in_vain = self._parts.penalty.is_in_vain(solved)
+        return solved.verdict(Status.INFEASIBLE if is_in_vain else Status.STALLED, point)
