@@ -81,27 +81,23 @@ def conditioning_of(evaluator: Evaluator, solved: Solved, point: Point) -> Condi
     is_outgrown = task.coordinates.is_preconditioned and size < task.coordinates.slope / 10
     if not (is_outgrown or _may_hide_a_valley(_rows(task, model, solved, size), solved)):
         return Conditioning(False)
-    coordinates = preconditioned_at(evaluator, point, solved)
-    return Conditioning(True, coordinates)
+    return Conditioning(True, preconditioned_at(evaluator, point, solved))
 
 
 def preconditioned_at(evaluator: Evaluator, point: Point, solved: Solved) -> Coordinates | None:
     """With the multipliers of the last QP that was `solved`. None if they would fill a sparse model."""
     task = evaluator.task.transformed(evaluator.task.coordinates.plain)
     model = evaluator.on(task).linearise(task.program.regular(point.sweep), 0.0)
-    if not 0 < (size := _size(model)) < np.inf or not (
-        factor := _factored(blocks := _rows(task, model, solved, size))
-    ):
+    if not 0 < (size := _size(model)) < np.inf:
         return None
-    return _coordinates(task.coordinates, point.x, blocks, factor, size)
+    factor = _factored(blocks := _rows(task, model, solved, size))
+    return None if factor is None else _coordinates(task.coordinates, point.x, blocks, factor, size)
 
 
 def _may_hide_a_valley(blocks: list[Rows], solved: Solved) -> bool:
-    if (factor := _factored(blocks)) is None:
+    if (factor := _factored(blocks)) is None or largest(factor.stretch) <= WELL_CONDITIONED:
         return False
-    return largest(factor.stretch) > WELL_CONDITIONED and not (
-        solved.is_stationary and _hides_nothing(factor, solved)
-    )
+    return not (solved.is_stationary and _hides_nothing(factor, solved))
 
 
 def _can_analyse(task: Task) -> bool:

@@ -61,6 +61,14 @@ def test_restarts_leave_a_saddle():
     assert result.success and result.fun == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.parametrize("n", [5, 12, 30])
+def test_restarts_leave_a_saddle_on_a_curved_constraint(n):
+    """The descent keeps x[0] at zero, and so finds the second eigenvalue. A restart ends off the sphere."""
+    x, values = lo.Variable(n, value=np.arange(n) > 0), np.r_[1, 1.2, np.linspace(3, 30, n - 2)]
+    result = solved(values @ x**2, [lo.sum_squares(x) == 1])
+    assert result.success and result.fun == pytest.approx(1)
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_no_direction_descends_from_a_median_of_ties(seed):
     """The branches of many tied order statistics are not listed, so only restarts can try them."""

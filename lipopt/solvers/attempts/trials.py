@@ -71,15 +71,11 @@ def by_restarts(ending: Ending) -> Point | None:
     if is_undecided:  # these stand in for evidence, so they get more than a search for a better point does
         run = run._replace(most_work=run.most_work + CHEAP)
     distances = RESTART * run.task.coordinates.distances(x)
-    radius, random = (
-        largest(distances / run.task.coordinates.units),
-        np.random.default_rng([SEED, ending.number]),
-    )
-    shifts = (distances * random.standard_normal(x.size) for _ in range(count))
-    starts = (run.nearest(x + sign * shift) for shift in shifts for sign in (1, -1))
-    return _better(
-        ending, ((run, SQP.first(run, radius=radius), start) for start in starts), RESTART_SEARCHES
-    )
+    radius = largest(distances / run.task.coordinates.units)
+    draws = np.random.default_rng([SEED, ending.number]).standard_normal((count, x.size))
+    starts = (run.nearest(x + sign * distances * draw) for draw in draws for sign in (1, -1))
+    trials = ((run, SQP.first(run, radius=radius), start) for start in starts)
+    return _better(ending, trials, RESTART_SEARCHES)
 
 
 def by_another_path(ending: Ending) -> Point | None:

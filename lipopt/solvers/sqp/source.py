@@ -162,9 +162,8 @@ class SQP:
         is_heavier = penalty.merit.weight > before.merit.weight
         self._idle = 0 if has_gained or is_heavier else self._idle + 1
         if is_heavier and (not has_gained or before.is_in_vain(solved)):
-            self._parts = self._parts._replace(
-                penalty=penalty
-            )  # the step was noise, and teaches no other part
+            # The step was only the QP's noise, which would brake the damping and collapse the radius.
+            self._parts = self._parts._replace(penalty=penalty)
             return
         self._parts = Parts(
             penalty,
