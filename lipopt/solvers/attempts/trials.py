@@ -19,9 +19,10 @@ from lipopt.solvers.verdict.escape import SEED
 
 # A descent of up to this work, a quarter of a second, is cheap to repeat.
 CHEAP = 5e8
-# Restarts begin on both sides, at this share of the distances, and take so many searches. A saddle needs
-# one direction. Tied branches are many, so they get the third figure.
-RESTART, RESTART_SEARCHES, DIRECTIONS = 1e-2, 6, 16
+# Restarts begin on both sides, at this share of the distances. A saddle needs one direction, and so many
+# searches to show. A tied branch shows at once, but there are many of them.
+RESTART, SADDLE_SEARCHES = 1e-2, 6
+DIRECTIONS, BRANCH_SEARCHES = 16, 2
 # On the short path, no variable moves by more than this share of its distance at a time.
 SHORT_REACH = 0.25
 # Over this share of the distances, only a kink changes the gradient by the second share.
@@ -75,7 +76,7 @@ def by_restarts(ending: Ending) -> Point | None:
     draws = np.random.default_rng([SEED, ending.number]).standard_normal((count, x.size))
     starts = (run.nearest(x + sign * distances * draw) for draw in draws for sign in (1, -1))
     trials = ((run, SQP.first(run, radius=radius), start) for start in starts)
-    return _better(ending, trials, RESTART_SEARCHES)
+    return _better(ending, trials, SADDLE_SEARCHES if solved.is_indefinite else BRANCH_SEARCHES)
 
 
 def by_another_path(ending: Ending) -> Point | None:

@@ -31,8 +31,9 @@ class Search(NamedTuple):
         if self._decreases(1.0, first):
             return self._lengthened(Step(1.0, evaluator.completed(first)))
         if -direction.slope <= noise:  # no gain could be seen, so only a loss counts
-            if self.merit(first) < self.level + noise:
-                return Step(1.0, evaluator.completed(first))
+            first = evaluator.completed(first)  # if it is feasible, its penalty is only rounding
+            if (first.fun if first.feasible else self.merit(first)) < self.level + noise:
+                return Step(1.0, first)
             return Step(0.0, direction.origin, (first,))
         point, bend = self._corrected(first, partial(self._decreases, 1.0))
         if point is not None:
