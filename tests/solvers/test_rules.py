@@ -35,6 +35,7 @@ def test_ordinary_models_need_no_retry():
         pytest.param(300318, "stationary", id="from another start"),
         pytest.param(41595, "unbounded", id="other starts for a feasible point"),
         pytest.param(42449, "infeasible", id="a better point must break less"),
+        pytest.param(82714, "infeasible", id="no drift along a flat violation"),
         pytest.param(41307, "stationary", id="restarts at a tie that was not decided"),
         pytest.param(100303, "stationary", id="a QP that sees a tiny violation"),
         pytest.param(100214, "stationary", id="a last step that stays near"),

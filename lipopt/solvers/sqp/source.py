@@ -22,8 +22,9 @@ from lipopt.solvers.subproblem.scaled import Duals
 from lipopt.solvers.subproblem.solved import Solved, after_the_test, at_the_least_value, solved_at, tested
 from lipopt.solvers.subproblem.solving import FINEST, solve_subproblem, subproblem
 
-# Searches in a row that gain nothing, before giving up. They are enough to take any damping away.
-STALLED_AFTER = 10
+# Searches in a row that gain nothing, before giving up. They are enough to take any damping away. Under the
+# heaviest penalty the second figure will do. More would let the point drift off along a flat violation.
+STALLED_AFTER, INFEASIBLE_AFTER = 10, 3
 # A norm is kept as a cone while its apex is within this many expected steps.
 NEAR = 4.0
 
@@ -88,7 +89,7 @@ class SQP:
             return Verdict(Status.STALLED, point)
         if verdict := at_the_least_value(task, point):
             return verdict
-        while self._idle < STALLED_AFTER + self._parts.cuts.null_steps:
+        while self._idle < self._patience(point):
             self.solved = None  # so that two models are never held at once
             solved, parts = self.solve(point), self._parts
             self.solved = solved
@@ -172,6 +173,10 @@ class SQP:
             forcing.after(solved, length, gain),
             cuts.after(self._run.evaluator, solved, step),
         )
+
+    def _patience(self, point: Point) -> int:
+        is_hopeless = not point.feasible and self._parts.penalty.is_heaviest
+        return (INFEASIBLE_AFTER if is_hopeless else STALLED_AFTER) + self._parts.cuts.null_steps
 
     def _without_progress(self, point: Point) -> Verdict:
         """The constraints are taken to be inconsistent if even the heaviest penalty finds nothing to gain."""
